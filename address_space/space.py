@@ -1,0 +1,54 @@
+"""All devices, as the servers see them."""
+
+from collections.abc import Iterator, Sequence
+
+from .device import Device, Observer
+from .points import Event, Method, Point
+
+NAMESPACE_URI = "urn:tagbridge"
+NAMESPACE_INDEX = 2
+
+
+def node_id(path: str) -> str:
+    return f"ns={NAMESPACE_INDEX};s={path}"
+
+
+class AddressSpace(Observer):
+    """Finds points and methods by full name, and passes each device's news to `observers`."""
+
+    def __init__(self) -> None:
+        self.devices: dict[str, Device] = {}
+        self.points: dict[str, Point] = {}
+        self.methods: dict[str, Method] = {}
+        self.observers: list[Observer] = []
+
+    def __iter__(self) -> Iterator[Device]:
+        return iter(self.devices.values())
+
+    def add(self, device: Device) -> None:
+        self.devices[device.name] = device
+        device.observer = self
+        self.added(device, list(device.points.values()), list(device.methods.values()))
+
+    def remove(self, device: Device) -> None:
+        del self.devices[device.name]
+        device.observer = None
+        self.removed(device, list(device.points.values()), list(device.methods.values()))
+
+    def added(self, device: Device, points: Sequence[Point], methods: Sequence[Method]) -> None:
+        self.points.update((point.path, point) for point in points)
+        self.methods.update((method.path, method) for method in methods)
+        for observer in self.observers:
+            observer.added(device, points, methods)
+
+    def removed(self, device: Device, points: Sequence[Point], methods: Sequence[Method]) -> None:
+        for point in points:
+            del self.points[point.path]
+        for method in methods:
+            del self.methods[method.path]
+        for observer in self.observers:
+            observer.removed(device, points, methods)
+
+    def event(self, event: Event) -> None:
+        for observer in self.observers:
+            observer.event(event)
