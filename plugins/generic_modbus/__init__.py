@@ -1,0 +1,1 @@
+"""The generic_modbus plugin."""

@@ -1,0 +1,1 @@
+"""The megmeet_rectifier plugin."""

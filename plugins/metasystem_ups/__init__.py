@@ -1,0 +1,1 @@
+"""The metasystem_ups plugin."""

@@ -1,0 +1,57 @@
+"""All that a plugin may import, with `sdk.modbus` and `sdk.testing`. The rest is internal."""
+
+from ...address_space.device import Reading
+from ...address_space.quality import Quality
+from ...address_space.tags import Alarm, Command, Group, Tag
+from ...address_space.values import Type, Value
+from .driver import Confirmed, Driver, Host, Timing
+from .errors import (
+    BadFrame,
+    DeviceError,
+    InvalidValue,
+    LinkDown,
+    NoReply,
+    NotSent,
+    OptionError,
+    Refused,
+)
+from .links.ports import CanPort, StreamPort
+from .links.settings import LinkType, Options
+from .links.slcan import CanFrame
+from .plugin import API_VERSION, Example, Plugin, hookimpl
+from .rota import Rota
+from .simulator import Simulator
+
+__all__ = [
+    "API_VERSION",
+    "Alarm",
+    "BadFrame",
+    "CanFrame",
+    "CanPort",
+    "Command",
+    "Confirmed",
+    "DeviceError",
+    "Driver",
+    "Example",
+    "Group",
+    "Host",
+    "InvalidValue",
+    "LinkDown",
+    "LinkType",
+    "NoReply",
+    "NotSent",
+    "OptionError",
+    "Options",
+    "Plugin",
+    "Quality",
+    "Reading",
+    "Refused",
+    "Rota",
+    "Simulator",
+    "StreamPort",
+    "Tag",
+    "Timing",
+    "Type",
+    "Value",
+    "hookimpl",
+]

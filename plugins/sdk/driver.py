@@ -1,0 +1,156 @@
+"""The class that a plugin's driver extends."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+from ...address_space.device import Reading
+from ...address_space.tags import Group
+from ...address_space.values import Value
+from .errors import OptionError
+from .files import FileError
+from .links.ports import CanPort, StreamPort
+from .links.settings import LinkType, Options
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """A device's intervals, in seconds."""
+
+    poll_interval: float = 1.0
+    timeout: float = 1.0
+    stale_after: float = 5.0
+
+
+@dataclass(frozen=True, slots=True)
+class Confirmed:
+    """The device confirmed a write or command. `clamped`: it took a nearer limit instead."""
+
+    results: tuple[Value, ...] = ()
+    clamped: bool = False
+
+
+class Host(Protocol):
+    """What the host gives a driver. Pass it on to `Driver.__init__`; its members are internal."""
+
+    options: Any
+    timing: Timing
+    link_type: LinkType | None
+    port: StreamPort | CanPort | None
+
+    def publish(self, readings: Mapping[str, Reading], period: float) -> None: ...
+    def invalidate(self, names: Iterable[str]) -> None: ...
+    def read_file(self, name: str) -> str: ...
+    def add(self, group: Group) -> None: ...
+    def remove(self, group: Group) -> None: ...
+    def event(self, message: str, severity: int) -> None: ...
+    def warn(self, message: str) -> None: ...
+    def drop_writes(self, reason: str) -> None: ...
+
+
+class Driver(ABC, Generic[OptionsT]):
+    """Says what one device means. The host opens links, schedules, retries and judges staleness.
+
+    Tag and command names are given in full but without the device: `output.voltage`.
+    Neither `__init__`, `groups` nor `claims` may use the link; they may raise OptionError.
+    """
+
+    def __init__(self, host: Host) -> None:
+        self.__host = host
+        self.options: OptionsT = host.options
+        self.timing = host.timing
+        self.link_type = host.link_type
+
+    # What a driver provides.
+
+    @classmethod
+    def default_timing(cls, options: OptionsT, link_type: LinkType | None) -> Timing:
+        """The intervals to use where the configuration gives none."""
+        return Timing()
+
+    @abstractmethod
+    def groups(self) -> Iterable[Group]:
+        """The tags and commands that the options imply."""
+
+    def claims(self) -> Collection[str] | None:
+        """What no other device on the link may use, such as "unit 85". None: the whole link."""
+        return None
+
+    async def start(self) -> None:
+        """Runs before the first poll, and again after the link reopens or the device is lost."""
+
+    async def poll(self) -> None:
+        """Read and publish, once each `poll_interval`.
+
+        Writes come in between its requests, so publish each answer before the next await.
+        """
+
+    async def write(self, values: Mapping[str, Value]) -> Confirmed:
+        """Send checked `values`, all of one message, once. Publish what the device then reports."""
+        raise NotImplementedError("the driver has writable tags but no write method")
+
+    async def call(self, command: str, arguments: Mapping[str, Value]) -> Confirmed:
+        """Run `command` once, with checked arguments."""
+        raise NotImplementedError("the driver has commands but no call method")
+
+    # What the host provides.
+
+    @property
+    def stream(self) -> StreamPort:
+        """The serial or TCP link."""
+        if not isinstance(port := self.__host.port, StreamPort):
+            raise TypeError("this device is not running on a serial or TCP link")
+        return port
+
+    @property
+    def can(self) -> CanPort:
+        """The CAN link."""
+        if not isinstance(port := self.__host.port, CanPort):
+            raise TypeError("this device is not running on a CAN link")
+        return port
+
+    def read_file(self, option: str) -> str:
+        """In `__init__`: the text of the file that `option` names, relative to the configuration.
+
+        A reload restarts the device if that text has changed.
+        """
+        name = str(getattr(self.options, option))
+        try:
+            return self.__host.read_file(name)
+        except FileError as error:
+            raise OptionError(option, f"{name}: {error}") from None
+
+    def publish(self, readings: Mapping[str, Reading], *, period: float = 0) -> None:
+        """Store what one frame said: for each tag a value, or the Quality that says why not.
+
+        They turn stale after `period` plus `stale_after` seconds. Give `period` for what is read
+        less often than each poll, and `math.inf` for what holds until the device is lost.
+        """
+        self.__host.publish(readings, period)
+
+    def invalidate(self, names: Iterable[str]) -> None:
+        """Turn tags stale now, as after a reboot."""
+        self.__host.invalidate(names)
+
+    def add(self, group: Group) -> None:
+        """Make a group appear while running."""
+        self.__host.add(group)
+
+    def remove(self, group: Group) -> None:
+        """Make a group vanish. Pass the object that was added."""
+        self.__host.remove(group)
+
+    def event(self, message: str, severity: int = 200) -> None:
+        """Report a one-off happening. Severity runs from 1 to 1000."""
+        self.__host.event(message, severity)
+
+    def warn(self, message: str) -> None:
+        """Show a problem that the driver rides out in `comm.last_error` and, once, in the log."""
+        self.__host.warn(message)
+
+    def drop_writes(self, reason: str) -> None:
+        """Fail each write that has not reached the driver yet, as when addresses have moved."""
+        self.__host.drop_writes(reason)

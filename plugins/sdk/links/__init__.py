@@ -1,0 +1,1 @@
+"""Serial, TCP and CAN links, and the ports through which drivers share them. Internal."""

@@ -1,0 +1,140 @@
+"""CAN links, through python-can. Its Notifier is not used: it spins when an adapter vanishes."""
+
+import asyncio
+import contextlib
+import os
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+from ..errors import LinkDown
+from . import slcan
+from .link import Link, open_in_thread
+from .settings import CanSettings
+from .slcan import CanFrame
+
+if TYPE_CHECKING:
+    import can
+
+SEND_TIMEOUT = 0.5
+MAX_BACKLOG = 10_000
+"""Frames that the reading thread may be ahead of the loop. Beyond it they are dropped."""
+
+
+class CanLink(Link[CanFrame]):
+    def __init__(self, name: str, settings: CanSettings) -> None:
+        super().__init__(name, f"{settings.interface} {settings.channel}")
+        self._settings = settings
+        self._bus: can.BusABC | None = None
+        self._sender: ThreadPoolExecutor | None = None
+        self._reader: threading.Thread | None = None
+        self._descriptor: int | None = None
+
+    async def write(self, frame: CanFrame) -> None:
+        import can
+
+        self.require_open()
+        assert self._bus is not None
+        message = can.Message(
+            arbitration_id=frame.id, data=frame.data, is_extended_id=frame.extended
+        )
+        self.counters.sent += 1
+        self._record("tx", frame)
+        try:
+            async with asyncio.timeout(2 * SEND_TIMEOUT):
+                await asyncio.get_running_loop().run_in_executor(
+                    self._sender, self._bus.send, message, SEND_TIMEOUT
+                )
+        except Exception as error:  # each interface has its own
+            self.drop(error)
+            raise LinkDown(f"cannot send on {self.where}: {error or 'it is full'}") from error
+
+    async def _open(self) -> None:
+        bus = self._bus = await open_in_thread(self._open_bus, _shut)
+        self._sender = ThreadPoolExecutor(1, f"can {self.name} send")
+        loop = asyncio.get_running_loop()
+        if self._settings.interface == "slcan" and sys.platform != "win32":
+            # python-can reads an SLCAN adapter byte by byte, at ten times the cost.
+            self._descriptor = bus.fileno()
+            loop.add_reader(self._descriptor, self._read_slcan, self._descriptor, slcan.Decoder())
+        else:
+            self._reader = threading.Thread(target=self._read_bus, args=(bus, loop), daemon=True)
+            self._reader.start()
+
+    def _open_bus(self) -> "can.BusABC":
+        import can
+
+        settings = self._settings
+        arguments: dict[str, Any] = {"bitrate": settings.bitrate}
+        if settings.interface == "slcan":
+            arguments |= {"sleep_after_open": 0, "timeout": 0.1}
+        arguments |= settings.options
+        return can.Bus(settings.channel, settings.interface, ignore_config=True, **arguments)
+
+    def _read_slcan(self, descriptor: int, decoder: slcan.Decoder) -> None:
+        try:
+            data = os.read(descriptor, 65536)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if data:
+            self._receive(decoder.feed(data))
+        else:
+            asyncio.get_running_loop().remove_reader(descriptor)
+            self.drop("the adapter vanished")
+
+    def _read_bus(self, bus: "can.BusABC", loop: asyncio.AbstractEventLoop) -> None:
+        backlog: list[CanFrame] = []
+        lock = threading.Lock()
+
+        def hand_over() -> None:
+            with lock:
+                frames, backlog[:] = backlog[:], []
+            self._receive(frames)
+
+        try:
+            while self._bus is bus:
+                message = bus.recv(0.1)
+                if message is None or message.is_error_frame or message.is_remote_frame:
+                    continue
+                frame = CanFrame(
+                    message.arbitration_id, bytes(message.data), message.is_extended_id
+                )
+                with lock:
+                    if not backlog:
+                        loop.call_soon_threadsafe(hand_over)
+                    if len(backlog) < MAX_BACKLOG:
+                        backlog.append(frame)
+        except Exception as error:  # each interface has its own
+            loop.call_soon_threadsafe(self.drop, error)
+
+    def _receive(self, frames: list[CanFrame]) -> None:
+        self.counters.received += len(frames)
+        for frame in frames:
+            self._deliver(frame)
+
+    async def _close(self) -> None:
+        bus, reader, sender = self._bus, self._reader, self._sender
+        if self._descriptor is not None:
+            asyncio.get_running_loop().remove_reader(self._descriptor)
+        self._bus = self._reader = self._sender = self._descriptor = None
+        if sender:
+            sender.shutdown(wait=False, cancel_futures=True)
+        if reader:
+            await asyncio.to_thread(reader.join)
+        if bus:
+            await asyncio.to_thread(_shut, bus)
+
+
+def _shut(bus: "can.BusABC") -> None:
+    port = getattr(bus, "serialPortOrig", None)
+    if port:
+        with contextlib.suppress(Exception):
+            port.reset_output_buffer()  # a frame whose write failed must not go out late
+    with contextlib.suppress(Exception):
+        bus.shutdown()
+    if port:
+        with contextlib.suppress(Exception):
+            port.close()  # shutdown leaves it open once the adapter is gone

@@ -1,0 +1,147 @@
+"""What all links share: staying open, counting and tracing."""
+
+import asyncio
+import errno
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Literal, TypeVar
+
+from ..errors import LinkDown
+
+log = logging.getLogger(__name__)
+
+Unit = TypeVar("Unit")
+"""What a link carries: a chunk of bytes, or a CAN frame."""
+
+Direction = Literal["rx", "tx"]
+
+TRACE_LENGTH = 200
+FIRST_RETRY = 0.1
+LONGEST_RETRY = 5.0
+
+_CAUSES = {
+    errno.ENOENT: "there is no such port",
+    errno.ENODEV: "there is no such device",
+    errno.EACCES: "permission denied",
+    errno.EBUSY: "another program is using it",
+    errno.EAGAIN: "another program is using it",
+    errno.ECONNREFUSED: "the connection was refused",
+    errno.EHOSTUNREACH: "the host is unreachable",
+    errno.ENETUNREACH: "the network is unreachable",
+}
+
+
+@dataclass(slots=True)
+class LinkCounters:
+    opens: int = 0
+    received: int = 0  # bytes on a stream, frames on CAN
+    sent: int = 0
+
+
+class Link(ABC, Generic[Unit]):
+    """A port or connection that reopens itself, shared by the devices on it."""
+
+    def __init__(self, name: str, where: str) -> None:
+        self.name = name
+        self.where = where
+        self.is_open = False
+        self.failure: str | None = None  # why the last attempt to open it failed
+        self.counters = LinkCounters()
+        self.trace: deque[tuple[float, Direction, Unit]] = deque(maxlen=TRACE_LENGTH)
+        self.tracer: Callable[[float, Direction, Unit], None] | None = None
+        self.receivers: list[Callable[[Unit], None]] = []
+        self.on_close: list[Callable[[], None]] = []
+        self.opened = asyncio.Event()
+        self._lost = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+
+    @abstractmethod
+    async def _open(self) -> None:
+        """Open without blocking the loop, or raise."""
+
+    @abstractmethod
+    async def _close(self) -> None:
+        """Release whatever `_open` got, even if it did not finish. Unsent data is dropped."""
+
+    def start(self) -> None:
+        self._task = asyncio.create_task(self._stay_open(), name=f"link {self.name}")
+
+    async def stop(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+
+    def require_open(self) -> None:
+        if not self.is_open:
+            raise LinkDown(self.failure or f"{self.where} is not open")
+
+    def drop(self, reason: object) -> None:
+        """Give up the present connection. It is reopened."""
+        if self.is_open:
+            log.debug("link %s closed: %s", self.name, reason)
+            self.is_open = False
+            self.opened.clear()
+            self._lost.set()
+            for callback in list(self.on_close):
+                callback()
+
+    def _record(self, direction: Direction, unit: Unit) -> None:
+        entry = (time.time(), direction, unit)
+        self.trace.append(entry)
+        if self.tracer:
+            self.tracer(*entry)
+
+    def _deliver(self, unit: Unit) -> None:
+        self._record("rx", unit)
+        for receiver in self.receivers:
+            receiver(unit)
+
+    async def _stay_open(self) -> None:
+        delay = FIRST_RETRY
+        while True:
+            try:
+                await self._open()
+                self.failure, self.is_open = None, True
+                self.counters.opens += 1
+                self._lost.clear()
+                self.opened.set()
+                since = time.monotonic()
+                await self._lost.wait()
+                # A peer that accepts and hangs up at once must not be redialled flat out.
+                if time.monotonic() - since > FIRST_RETRY * 5:
+                    delay = FIRST_RETRY
+            except Exception as error:  # adapters and termios raise all sorts
+                self.failure = f"cannot open {self.where}: {_explain(error)}"
+            finally:
+                self.drop("stopped")
+                await self._close()
+            await asyncio.sleep(delay)
+            delay = min(delay * 2, LONGEST_RETRY)
+
+
+def _explain(error: BaseException) -> str:
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, OSError) and cause.errno in _CAUSES:
+            return _CAUSES[cause.errno]
+        cause = cause.__cause__ or cause.__context__
+    return "no answer" if isinstance(error, TimeoutError) else str(error) or type(error).__name__
+
+
+Opened = TypeVar("Opened")
+
+
+async def open_in_thread(opener: Callable[[], Opened], closer: Callable[[Opened], None]) -> Opened:
+    """Run a blocking `opener`. If cancelled meanwhile, close what it opens."""
+    opening = asyncio.ensure_future(asyncio.to_thread(opener))
+    try:
+        return await asyncio.shield(opening)
+    except asyncio.CancelledError:
+        await asyncio.wait([opening])
+        if opening.exception() is None:
+            await asyncio.to_thread(closer, opening.result())
+        raise

@@ -1,0 +1,171 @@
+"""Links that carry bytes: serial ports and TCP connections."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+import sys
+import time
+
+import serial
+import serial_asyncio
+
+from ..errors import LinkDown
+from .link import Link, open_in_thread
+from .settings import SerialSettings, TcpSettings
+from .turns import Turns
+
+CONNECT_TIMEOUT = 5.0
+_PARITIES = {"none": serial.PARITY_NONE, "even": serial.PARITY_EVEN, "odd": serial.PARITY_ODD}
+# Find a peer that vanished without a word within half a minute, and stop retransmitting to it.
+_TCP_OPTIONS = {
+    "TCP_KEEPIDLE": 10,
+    "TCP_KEEPINTVL": 5,
+    "TCP_KEEPCNT": 3,
+    "TCP_USER_TIMEOUT": 25_000,
+}
+
+
+class StreamLink(Link[bytes]):
+    """A line on which one party speaks at a time."""
+
+    def __init__(self, name: str, where: str, byte_time: float) -> None:
+        super().__init__(name, where)
+        self.byte_time = byte_time  # seconds on the wire; 0 if unknown
+        self.turns = Turns()
+        self.last_activity = 0.0
+        self.quiet_until = 0.0
+        self._transport: asyncio.WriteTransport | None = None
+
+    def write(self, data: bytes) -> None:
+        self.require_open()
+        assert self._transport is not None
+        if self._transport.is_closing() or self._transport.get_write_buffer_size():
+            # Bytes stuck in a buffer would reach the device long after their write had failed.
+            self.drop("it takes no more data")
+            raise LinkDown(f"{self.where} takes no more data")
+        self._transport.write(data)
+        self.counters.sent += len(data)
+        self._record("tx", data)
+        self.last_activity = time.monotonic() + len(data) * self.byte_time
+
+    def abandon_unsent(self) -> None:
+        """After a time-out: make sure that a request still in a buffer never goes out."""
+        if self.is_open and self._unsent():
+            self.drop("it takes no more data")
+
+    def _unsent(self) -> int:
+        return self._transport.get_write_buffer_size() if self._transport else 0
+
+    def _receive(self, data: bytes) -> None:
+        self.counters.received += len(data)
+        self.last_activity = time.monotonic()
+        self._deliver(data)
+
+
+class _Protocol(asyncio.Protocol):
+    def __init__(self, link: StreamLink) -> None:
+        self.link = link
+        self.closed = asyncio.Event()
+
+    def data_received(self, data: bytes) -> None:
+        self.link._receive(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+        self.link.drop(exc or "the other end closed it")
+
+
+class TcpLink(StreamLink):
+    def __init__(self, name: str, settings: TcpSettings) -> None:
+        byte_time = 10 / settings.baudrate if settings.baudrate else 0
+        super().__init__(name, f"{settings.host}:{settings.port}", byte_time)
+        self._settings = settings
+        self._protocol: _Protocol | None = None
+
+    async def _open(self) -> None:
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            self._transport, self._protocol = await asyncio.get_running_loop().create_connection(
+                lambda: _Protocol(self), self._settings.host, self._settings.port
+            )
+        if self._transport.is_closing():
+            raise ConnectionResetError("the other end hung up")
+        sock = self._transport.get_extra_info("socket")
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _TCP_OPTIONS.items():
+            if hasattr(socket, option):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+
+    def _unsent(self) -> int:
+        assert self._transport is not None
+        return super()._unsent() + _unacknowledged(self._transport.get_extra_info("socket"))
+
+    async def _close(self) -> None:
+        if self._transport and self._protocol:
+            if self._unsent():
+                with contextlib.suppress(OSError):  # reset, so that the kernel discards it too
+                    self._transport.get_extra_info("socket").setsockopt(
+                        socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                    )
+            self._transport.abort()
+            await self._protocol.closed.wait()
+        self._transport = self._protocol = None
+
+
+def _unacknowledged(sock: socket.socket | None) -> int:
+    """Bytes that the kernel would go on retransmitting. Only Linux tells."""
+    if sys.platform != "linux" or sock is None or sock.fileno() < 0:
+        return 0
+    import fcntl
+    import termios
+
+    return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+
+
+class _Port(serial.Serial):
+    """pyserial-asyncio drains and closes its port on the loop; `release` does it elsewhere."""
+
+    def flush(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def release(self) -> None:
+        with contextlib.suppress(Exception):
+            self.reset_output_buffer()
+        with contextlib.suppress(Exception):
+            super().close()
+
+
+class SerialLink(StreamLink):
+    def __init__(self, name: str, settings: SerialSettings) -> None:
+        assert settings.baudrate is not None
+        bits = 9 + (settings.parity != "none") + settings.stopbits
+        super().__init__(name, settings.port, bits / settings.baudrate)
+        self._arguments = {
+            "port": settings.port,
+            "baudrate": settings.baudrate,
+            "parity": _PARITIES[settings.parity],
+            "stopbits": settings.stopbits,
+        }
+        self._port: _Port | None = None
+        self._protocol: _Protocol | None = None
+
+    async def _open(self) -> None:
+        self._port = await open_in_thread(
+            lambda: _Port(**self._arguments, exclusive=True),  # type: ignore[arg-type]
+            _Port.release,
+        )
+        self._transport, self._protocol = await serial_asyncio.connection_for_serial(
+            asyncio.get_running_loop(), lambda: _Protocol(self), self._port
+        )
+
+    async def _close(self) -> None:
+        if self._transport and self._protocol:
+            if not self._transport.is_closing():
+                self._transport.abort()
+            await self._protocol.closed.wait()
+        if port := self._port:
+            self._transport = self._protocol = self._port = None
+            await asyncio.to_thread(port.release)

@@ -1,0 +1,53 @@
+"""The one hook, and what it returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pluggy
+
+from .driver import Driver
+from .links.settings import LinkType, Options
+from .simulator import Simulator
+
+API_VERSION = 1
+"""Rises when the SDK gains something. A host runs plugins written for its version or older."""
+
+hookimpl = pluggy.HookimplMarker("tagbridge")
+hookspec = pluggy.HookspecMarker("tagbridge")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example:
+    """A working device, for the sample configuration, the demo, `simulate` and the test kit."""
+
+    device: str = "device1"
+    options: Mapping[str, Any] = field(default_factory=dict)
+    link: Mapping[str, Any] = field(default_factory=dict)
+    """Link settings that the plugin has no default for, such as `baudrate`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plugin:
+    """One device protocol."""
+
+    name: str
+    summary: str
+    api_version: int
+    """The API_VERSION that the plugin was written for, as a plain number."""
+    driver: type[Driver[Any]]
+    options: type[Options] = Options
+    links: Sequence[LinkType] = ("serial", "tcp")
+    """The types of link that it runs on, the usual one first. Empty if it needs none."""
+    baudrate: int | None = None
+    bitrate: int | None = None
+    simulator: type[Simulator[Any]] | None = None
+    example: Example = field(default_factory=Example)
+
+
+class Hooks:
+    """What a module in the `tagbridge.plugins` entry-point group implements."""
+
+    @hookspec
+    def tagbridge_plugin(self) -> Plugin:  # type: ignore[empty-body]
+        """Describe the plugin."""

@@ -1,0 +1,1 @@
+"""Runs one driver on one link, for the host and the test kit alike. Internal."""

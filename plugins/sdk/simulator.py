@@ -1,0 +1,46 @@
+"""The class that a plugin's simulator extends."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Generic
+
+from .driver import OptionsT
+from .links.settings import LinkType
+from .links.slcan import CanFrame
+
+
+class Simulator(Generic[OptionsT]):
+    """A device at the far end of a wire, set up to match a driver with the same options."""
+
+    tick_interval: float = 0.1
+
+    def __init__(self, options: OptionsT, link_type: LinkType) -> None:
+        self.options = options
+        self.link_type = link_type
+        self.writes: deque[str] = deque(maxlen=10_000)
+        """One line for each request that was meant to change the device, applied or not."""
+        self.on_write: Callable[[str], None] | None = None
+        self.transmit: Callable[[bytes | CanFrame, float], None] | None = None
+        """Set by the wire that serves this simulator."""
+
+    def receive(self, data: bytes) -> None:
+        """Bytes arrived on a serial or TCP link, split anywhere."""
+
+    def receive_frame(self, frame: CanFrame) -> None:
+        """A frame arrived on a CAN link."""
+
+    def tick(self, seconds: float) -> None:
+        """Time has passed: move values, and push frames."""
+
+    def reboot(self) -> None:
+        """The power was cycled: forget what the device would forget."""
+
+    def send(self, data: bytes | CanFrame, *, delay: float = 0) -> None:
+        if self.transmit:
+            self.transmit(data, delay)
+
+    def record_write(self, description: str) -> None:
+        """Note a request that was meant to change the device, for tests and `simulate` to show."""
+        self.writes.append(description)
+        if self.on_write:
+            self.on_write(description)

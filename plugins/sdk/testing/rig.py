@@ -1,0 +1,150 @@
+"""A plugin's driver against its simulator, on a real link under the real supervisor."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+from pydantic import TypeAdapter
+
+from ....address_space.device import Observer
+from ....address_space.points import Event, Method, Point
+from ....address_space.quality import Quality
+from ....address_space.values import Value
+from ..links.factory import make_link
+from ..links.settings import LinkSettings, LinkType
+from ..plugin import Plugin
+from ..runtime.runner import DeviceSpec, Runner, resolve_timing
+from ..runtime.write_queue import Result, Step
+from ..simulator import Simulator
+from .wire import Wire
+
+Found = TypeVar("Found")
+
+
+async def until(condition: Callable[[], Found], timeout: float = 20, why: object = "") -> Found:
+    """Wait until `condition()` is true, and return it. Fails the test after `timeout` seconds."""
+    deadline = asyncio.get_running_loop().time() + timeout
+    while not (found := condition()):
+        if asyncio.get_running_loop().time() > deadline:
+            raise AssertionError(f"still not true after {timeout:g} s: {why or condition}")
+        await asyncio.sleep(0.005)
+    return found
+
+
+def example_link(plugin: Plugin, wire: Wire) -> dict[str, Any]:
+    """The settings of a link to `wire`, with the speed that the plugin or its example gives."""
+    speeds = {"serial": ("baudrate", plugin.baudrate), "can": ("bitrate", plugin.bitrate)}
+    if wire.link_type not in speeds:
+        return wire.link
+    key, usual = speeds[wire.link_type]
+    return {**wire.link, key: plugin.example.link.get(key, usual)}
+
+
+class _Events(Observer):
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    def event(self, event: Event) -> None:
+        self.messages.append(event.message)
+
+
+class Rig:
+    """Use with `async with`. Set up `simulator` before entering, or at any time after.
+
+    `options` go over the example's. `link` goes over the link's settings: a high `baudrate`
+    shortens waits. `timing` is any of `poll_interval`, `timeout` and `stale_after`.
+    """
+
+    def __init__(
+        self,
+        plugin: Plugin,
+        *,
+        options: Mapping[str, Any] | None = None,
+        link_type: LinkType | None = None,
+        link: Mapping[str, Any] | None = None,
+        simulator: Simulator[Any] | None = None,
+        directory: Path | None = None,
+        **timing: float,
+    ) -> None:
+        link_type = link_type or plugin.links[0]
+        parsed = plugin.options.model_validate({**plugin.example.options, **(options or {})})
+        if simulator is None:
+            if plugin.simulator is None:
+                raise TypeError(f"plugin {plugin.name} has no simulator")
+            simulator = plugin.simulator(parsed, link_type)
+        self.simulator: Any = simulator
+        self.wire = Wire(simulator)
+        self._link = link or {}
+        self._runner = Runner(
+            DeviceSpec(
+                name=plugin.example.device,
+                plugin=plugin,
+                options=parsed,
+                timing=resolve_timing(plugin, parsed, link_type, **timing),
+                link_type=link_type,
+                directory=directory or Path.cwd(),
+            )
+        )
+        self._runner.device.observer = events = _Events()
+        self.events = events.messages
+        self.tags: Mapping[str, Point] = self._runner.device.points
+        """Live tags by name, each with `value`, `quality` and `source_time`."""
+        self._stack = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        await self._stack.enter_async_context(self.wire)
+        settings = {**example_link(self._runner.spec.plugin, self.wire), **self._link}
+        link = make_link("rig", TypeAdapter(LinkSettings).validate_python(settings))
+        link.start()
+        self._stack.push_async_callback(link.stop)
+        self._runner.start(link)
+        self._stack.push_async_callback(self._runner.stop)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def read(self, name: str) -> Any:
+        """Wait until the tag is Good, and return its value."""
+        await self.expect(name, Quality.GOOD)
+        return self.tags[name].value
+
+    async def expect(self, name: str, wanted: object) -> None:
+        """Wait until the tag has this Quality, or is Good with this value."""
+
+        def matches() -> bool:
+            if (point := self.tags.get(name)) is None:
+                return False
+            if isinstance(wanted, Quality):
+                return point.quality is wanted
+            return point.quality is Quality.GOOD and point.value == wanted
+
+        try:
+            await until(matches)
+        except AssertionError:
+            found = self.tags.get(name, "no such tag")
+            raise AssertionError(
+                f"{name} never became {wanted!r}: {found}; last error: {self._runner.last_error!r}"
+            ) from None
+
+    async def write(self, values: Mapping[str, object]) -> Result:
+        """Write tags of one message, as the host does once permissions are checked."""
+        checked: dict[str, Value] = {}
+        for name, value in values.items():
+            if not (tag := self.tags[name].tag).writable:
+                raise TypeError(f"{name} is read-only")
+            checked[name] = tag.accept(value)
+        return await self._submit(checked, None)
+
+    async def call(self, command: str, /, **arguments: object) -> Result:
+        """Run a command, as the host does once permissions are checked."""
+        method = self._runner.device.methods[command]
+        checked = {tag.name: tag.accept(arguments[tag.name]) for tag in method.command.arguments}
+        return await self._submit(checked, method)
+
+    async def _submit(self, values: Mapping[str, Value], method: Method | None) -> Result:
+        result: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self._runner.submit([Step(values, result.set_result, method)])
+        return await asyncio.shield(result)
