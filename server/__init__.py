@@ -1,0 +1,1 @@
+"""The host: configuration, plugins, write policy, command line and the servers."""

@@ -1,0 +1,113 @@
+"""Mistakes that lie between the parts of a configuration."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from fnmatch import fnmatchcase
+
+from ...address_space.device import Device
+from ...plugins.sdk import Driver
+from ...plugins.sdk.links.settings import CanSettings, LinkSettings, SerialSettings
+from ...plugins.sdk.runtime.runner import Runner
+from .model import DeviceSettings
+from .problems import Problem, suggest
+from .section import Address, Section
+
+_SPEED_KEYS = {"serial": "baudrate", "can": "bitrate"}
+
+
+def modbus_units(devices: Mapping[str, DeviceSettings]) -> Iterator[Problem]:
+    owners: dict[int, str] = {}
+    for name, device in devices.items():
+        unit = device.modbus_unit
+        if unit is not None and (owner := owners.setdefault(unit, name)) != name:
+            message = f"unit {unit} belongs to {owner} already; give each device its own"
+            yield Problem(("devices", name, "modbus_unit"), message)
+
+
+def listen_addresses(sections: Mapping[str, Section]) -> Iterator[Problem]:
+    owners: dict[Address, str] = {}
+    for name, section in sections.items():
+        address = getattr(section, "listen", None)
+        if address and address.port and (owner := owners.setdefault(address, name)) != name:
+            yield Problem((name, "listen"), f"{owner} listens on {address}; choose another port")
+
+
+def distinct_ports(links: Mapping[str, LinkSettings]) -> Iterator[Problem]:
+    owners: dict[object, str] = {}
+    for name, link in links.items():
+        if isinstance(link, SerialSettings | CanSettings):
+            key = "port" if isinstance(link, SerialSettings) else "channel"
+            place = (getattr(link, "interface", ""), getattr(link, key))
+            if (owner := owners.setdefault(place, name)) != name:
+                message = f"the link {owner} has this {key} too; let the devices share one link"
+                yield Problem(("links", name, key), message)
+
+
+def share_link(
+    name: str, link: LinkSettings, users: Sequence[Runner], problems: list[Problem]
+) -> LinkSettings:
+    """Check that `users` can live together, and return `link` with the speed that they imply."""
+    problems += _claims(name, users)
+    key = _SPEED_KEYS.get(link.type)
+    if key is None or getattr(link, key):
+        return link
+    speeds = {user.device.name: getattr(user.spec.plugin, key) for user in users}
+    known = {speed for speed in speeds.values() if speed}
+    if len(known) > 1:
+        listed = ", ".join(f"{device} {speed}" for device, speed in speeds.items() if speed)
+        problems.append(Problem(("links", name), f"the devices differ ({listed}); set {key}"))
+    elif lacking := [device for device, speed in speeds.items() if not speed]:
+        message = f"{lacking[0]} has no usual speed; set {key} to what the device is set to"
+        problems.append(Problem(("links", name), message))
+    return link.model_copy(update={key: next(iter(known), None)})
+
+
+def _claims(link: str, users: Sequence[Runner]) -> Iterator[Problem]:
+    owners: dict[str, str] = {}
+    first = users[0]
+    for user in users:
+        name = user.device.name
+        key = ("devices", name, "link")
+        if user is not first and None in (user.claims, first.claims):
+            alone = first if first.claims is None else user
+            message = f"{first.device.name} is on {link} too, and {alone.device.plugin}"
+            yield Problem(key, f"{message} cannot share a link; give each its own")
+            continue
+        taken = [claim for claim in user.claims or () if owners.setdefault(claim, name) != name]
+        if taken:
+            message = f"{owners[taken[0]]} uses {taken[0]} on {link} already"
+            yield Problem(key, f"{message}; change the options of one of them")
+
+
+def writable(device: Device) -> Iterator[Problem]:
+    if not device.writable:
+        return
+    dangers = {name: method.command.dangerous for name, method in device.methods.items()}
+    for name, point in device.points.items():
+        if point.tag.writable and point.method is None:
+            dangers[name] = point.tag.dangerous
+    for index, entry in enumerate(device.writable):
+        if entry in dangers:
+            continue
+        matches = [name for name in dangers if fnmatchcase(name, entry)]
+        if any(not dangers[name] for name in matches):
+            continue
+        named = device.points.get(entry)
+        if matches:
+            reason = f"matches only what is dangerous; name it in full, such as {matches[0]!r}"
+        elif named and named.method:
+            reason = f"is part of a command; name the command, {named.method.name!r}"
+        elif named:
+            reason = "is read-only; remove it"
+        else:
+            bare = entry.removeprefix(f"{device.name}.")
+            reason = "matches nothing that can be written" + suggest(bare, dangers)
+        yield Problem(("devices", device.name, "writable", index), f"{entry!r} {reason}")
+
+
+def timing(runner: Runner) -> Iterator[Problem]:
+    intervals = runner.timing
+    if type(runner.driver).poll is not Driver.poll and (
+        intervals.stale_after <= intervals.poll_interval
+    ):
+        message = f"values would go stale between polls; make it over {intervals.poll_interval:g}"
+        yield Problem(("devices", runner.device.name, "stale_after"), message)

@@ -1,0 +1,53 @@
+"""What each server's section of the configuration is built from."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
+
+from ...address_space.space import AddressSpace
+from ...plugins.sdk import Options
+from .problems import Problem
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    host: str
+    port: int  # 0 takes any free one
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+
+def _parse_address(text: object) -> Address:
+    host, _, port = str(text).rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) <= 65535):
+        raise ValueError("expected a host and a port up to 65535, such as 127.0.0.1:4840")
+    return Address(host.removeprefix("[").removesuffix("]"), int(port))
+
+
+Listen = Annotated[
+    Address,
+    PlainValidator(_parse_address),
+    PlainSerializer(str),
+    WithJsonSchema({"type": "string", "pattern": "^.+:[0-9]+$"}),
+]
+
+
+class Section(Options):
+    def problems(self, space: AddressSpace, directory: Path) -> Iterable[Problem]:
+        """Mistakes that show only against the devices or in other files. Opens no port.
+
+        Keys are relative to this section.
+        """
+        return ()

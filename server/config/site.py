@@ -1,0 +1,183 @@
+"""Checks a whole configuration, and builds its devices without opening anything."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ...address_space.space import AddressSpace
+from ...plugins.sdk import OptionError, Plugin
+from ...plugins.sdk.links.settings import CanSettings, LinkSettings, SerialSettings, TcpSettings
+from ...plugins.sdk.runtime.runner import DeviceSpec, Runner, resolve_timing
+from ..plugin_host import Catalogue, discover
+from . import checks
+from .document import Document, read_document
+from .model import MAX_DEVICES, NAME, SECTIONS, Config, DeviceSettings, Outline
+from .problems import ConfigError, Key, Problem, suggest
+from .section import Section
+from .validation import validate
+
+_LINK_TYPES: dict[str, type[LinkSettings]] = {
+    "serial": SerialSettings,
+    "tcp": TcpSettings,
+    "can": CanSettings,
+}
+
+
+@dataclass
+class Site:
+    """A configuration that has passed every check."""
+
+    document: Document
+    directory: Path
+    state_dir: Path
+    sections: dict[str, Section] = field(default_factory=dict)
+    links: dict[str, LinkSettings] = field(default_factory=dict)
+    """Those in use, with their plugins' speeds filled in."""
+    devices: dict[str, DeviceSettings] = field(default_factory=dict)
+    runners: dict[str, Runner] = field(default_factory=dict)
+    space: AddressSpace = field(default_factory=AddressSpace)
+    broken: list[Problem] = field(default_factory=list)
+    """Devices left out because their plugin failed. `run` carries on without them."""
+
+
+def load_site(path: Path, catalogue: Catalogue | None = None) -> Site:
+    """Raises ConfigError, with every mistake that can be found."""
+    return build_site(read_document(path), catalogue)
+
+
+def build_site(document: Document, catalogue: Catalogue | None = None) -> Site:
+    builder = _Builder(document, catalogue or discover())
+    site = builder.build()
+    site.broken = [document.locate(problem) for problem in site.broken]
+    if builder.problems:
+        located = [*map(document.locate, builder.problems), *site.broken]
+        raise ConfigError(sorted(located, key=lambda p: (p.file != document.path, p.line or 0)))
+    return site
+
+
+def state_dir_of(path: Path) -> Path:
+    """Where a configuration keeps its state, whatever else is wrong with it."""
+    data = read_document(path).data
+    name = data.get("state_dir") if isinstance(data, dict) else None
+    return path.absolute().parent / str(name or Config.model_fields["state_dir"].default)
+
+
+class _Builder:
+    def __init__(self, document: Document, catalogue: Catalogue) -> None:
+        self.problems = list(document.problems)
+        self._catalogue = catalogue
+        directory = document.path.absolute().parent
+        self._site = Site(document, directory, directory)
+
+    def build(self) -> Site:
+        site, data = self._site, self._site.document.data
+        if not isinstance(data, dict):
+            self._report((), "expected a configuration; `tagbridge init` writes one to start from")
+            return site
+        # Each part is validated alone, so that a mistake in one does not hide those in another.
+        if outline := validate(Outline, data, (), self.problems):
+            site.state_dir = site.directory / outline.state_dir
+        for name, model in SECTIONS.items():
+            if name in data and (section := validate(model, data[name], (name,), self.problems)):
+                site.sections[name] = section
+        links = {name: self._link(name, raw) for name, raw in _entries(data, "links").items()}
+        devices = _entries(data, "devices")
+        for name, raw in devices.items():
+            self._device(name, raw, links)
+        self.problems += checks.modbus_units(site.devices)
+        self.problems += checks.listen_addresses(site.sections)
+        for name, link in links.items():
+            users = [r for d, r in site.runners.items() if site.devices[d].link == name]
+            if link and users:
+                site.links[name] = checks.share_link(name, link, users, self.problems)
+        self.problems += checks.distinct_ports(site.links)
+        if len(site.runners) == len(devices):  # else sound tag names would be called unknown
+            for name, section in site.sections.items():
+                found = section.problems(site.space, site.directory)
+                self.problems += (replace(one, key=(name, *one.key)) for one in found)
+        return site
+
+    def _report(self, key: Key, message: str) -> None:
+        self.problems.append(Problem(key, message))
+
+    def _link(self, name: str, raw: object) -> LinkSettings | None:
+        kind = raw.get("type") if isinstance(raw, dict) else None
+        if not isinstance(kind, str) or kind not in _LINK_TYPES:
+            what = "the link needs a type" if kind is None else f"unknown type {kind!r}"
+            self._report(("links", name, "type"), what + suggest(kind, _LINK_TYPES))
+            return None
+        return validate(_LINK_TYPES[kind], raw, ("links", name), self.problems)
+
+    def _device(self, name: str, raw: object, links: Mapping[str, LinkSettings | None]) -> None:
+        key = ("devices", name)
+        if not re.fullmatch(NAME, name):
+            better = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:64]
+            hint = f", such as {better!r}" if re.fullmatch(NAME, better) else ""
+            rule = "a lower-case letter, then up to 63 such letters, digits or underscores"
+            self._report(key, f"a device's name is {rule}{hint}")
+        settings = validate(DeviceSettings, raw, key, self.problems)
+        if settings is None and isinstance(raw, dict):
+            # Go on without the keys at fault, to find the mistakes that lie behind them.
+            bad = {p.key[2] for p in self.problems if p.key[:2] == key and len(p.key) > 2}
+            settings = validate(DeviceSettings, {k: raw[k] for k in raw.keys() - bad}, key, [])
+        if settings is None:
+            return
+        self._site.devices[name] = settings
+        if settings.link is not None and settings.link not in links:
+            unknown = f"unknown link {settings.link!r}"
+            self._report((*key, "link"), unknown + suggest(settings.link, links))
+        if plugin := self._plugin(settings.plugin, (*key, "plugin")):
+            self._runner(name, settings, plugin, links.get(settings.link or ""))
+
+    def _plugin(self, name: str, key: Key) -> Plugin | None:
+        plugins, faults = self._catalogue.plugins, self._catalogue.faults
+        if name in faults:
+            self._site.broken.append(Problem(key, f"plugin {name} cannot load: {faults[name]}"))
+        elif name not in plugins:
+            self._report(key, f"unknown plugin {name!r}" + suggest(name, plugins))
+        return plugins.get(name)
+
+    def _runner(
+        self, name: str, settings: DeviceSettings, plugin: Plugin, link: LinkSettings | None
+    ) -> None:
+        key, site = ("devices", name), self._site
+        link_type = link.type if link else next(iter(plugin.links), None)
+        if (plugin.links and settings.link is None) or (link and link.type not in plugin.links):
+            kinds = " or ".join(plugin.links)
+            needs = f"needs a link of type {kinds}" if kinds else "takes no link"
+            self._report((*key, "link"), f"{plugin.name} {needs}")
+            return
+        try:
+            options = validate(plugin.options, settings.options, (*key, "options"), self.problems)
+            if options is None:
+                return
+            given = settings.model_dump(include={"poll_interval", "timeout", "stale_after"})
+            spec = DeviceSpec(
+                name=name,
+                plugin=plugin,
+                options=options,
+                timing=resolve_timing(plugin, options, link_type, **given),
+                link_type=link_type,
+                directory=site.directory,
+                writable=settings.writable,
+                modbus_unit=settings.modbus_unit,
+            )
+            runner = Runner(spec)
+        except OptionError as error:
+            where = (*key, "options", *filter(None, error.key.split(".")))
+            self.problems += (Problem(where, message) for message in error.messages)
+        except Exception as error:
+            fault = f"plugin {plugin.name} failed: {type(error).__name__}: {error}"
+            site.broken.append(Problem((*key, "plugin"), fault))
+        else:
+            site.runners[name] = runner
+            site.space.add(runner.device)
+            self.problems += checks.writable(runner.device)
+            self.problems += checks.timing(runner)
+
+
+def _entries(data: dict[str, Any], name: str) -> dict[str, Any]:
+    entries = data.get(name)
+    return entries if isinstance(entries, dict) and len(entries) <= MAX_DEVICES else {}

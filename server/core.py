@@ -1,0 +1,51 @@
+"""What the gateway offers each of its servers, and what it asks of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+from ..address_space.space import AddressSpace
+from ..plugins.sdk.links.link import Link
+from ..plugins.sdk.runtime.runner import Runner
+from .audit import Audit
+from .callers import Client
+from .writes import Writes
+
+
+class StartError(Exception):
+    """A service cannot start, for a reason that the user can mend. `key` is within its section."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Service(Protocol):
+    """A server, or the history. It is made from the Core and its section of the configuration."""
+
+    url: str
+    """Where to reach it, once started; empty if it does not listen."""
+
+    async def start(self) -> None:
+        """Raises OSError if the port cannot be had, or StartError."""
+
+    async def stop(self) -> None: ...
+
+    def clients(self) -> Sequence[Client]: ...
+
+
+@dataclass
+class Core:
+    """Devices come and go at a reload: follow them with an observer on `space`."""
+
+    directory: Path  # of the configuration file
+    state_dir: Path  # made by whoever first stores something
+    space: AddressSpace = field(default_factory=AddressSpace)
+    runners: dict[str, Runner] = field(default_factory=dict)
+    links: dict[str, Link[Any]] = field(default_factory=dict)
+    services: dict[str, Service] = field(default_factory=dict)  # by section name
+
+    def __post_init__(self) -> None:
+        self.audit = Audit(self.state_dir / "audit" / "audit.jsonl")
+        self.writes = Writes(self.runners, self.audit)

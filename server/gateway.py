@@ -1,0 +1,135 @@
+"""The running gateway: links, devices and services, brought in line with a site."""
+
+import asyncio
+import errno
+import importlib
+import logging
+import os
+from collections.abc import Iterable
+from typing import Self
+
+from ..plugins.sdk.links.factory import make_link
+from .config.problems import ConfigError, Problem
+from .config.section import Section
+from .config.site import Site
+from .core import Core, Service, StartError
+
+log = logging.getLogger(__name__)
+
+# Imported only when configured: asyncua alone takes over a second.
+_SERVICES = {
+    "history": (".history.service", "History"),
+    "opcua": (".opcua.server", "OpcUaServer"),
+    "modbus": (".modbus.server", "ModbusServer"),
+    "web": (".web.server", "WebServer"),
+}
+_LISTEN_ADVICE = {
+    errno.EADDRINUSE: "stop the program that uses it, or choose another port",
+    errno.EACCES: "a port below 1024 needs the capability CAP_NET_BIND_SERVICE",
+    errno.EADDRNOTAVAIL: "use one of this machine's addresses, or 0.0.0.0 for all",
+}
+
+
+class Gateway:
+    """Use with `async with`. Entering raises ConfigError if a service cannot start."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.core = Core(site.directory, site.state_dir)
+
+    async def __aenter__(self) -> Self:
+        self._admit(self.site, self.site.runners)
+        problems = []
+        try:
+            for name, section in self.site.sections.items():
+                if problem := await self._start_service(name, section):
+                    problems.append(self.site.document.locate(problem))
+            if problems:
+                raise ConfigError(problems)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        self._start_devices(self.site.runners)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        # Devices stop first, so that a write in flight is answered and audited.
+        await asyncio.gather(*(runner.stop() for runner in self.core.runners.values()))
+        for service in reversed(self.core.services.values()):
+            await service.stop()
+        await asyncio.gather(*(link.stop() for link in self.core.links.values()))
+        await asyncio.to_thread(self.core.audit.close)
+
+    async def reload(self, site: Site) -> None:
+        """Replace only the links and devices that differ. Raises ConfigError, changing nothing."""
+        old, core = self.site, self.core
+        if fixed := _needs_restart(old, site):
+            advice = "this takes a restart; undo it to reload the rest"
+            raise ConfigError([site.document.locate(Problem((key,), advice)) for key in fixed])
+        links = {name for name, settings in old.links.items() if site.links.get(name) != settings}
+        kept = {
+            name
+            for name in core.runners.keys() & site.runners.keys()
+            if old.devices[name] == site.devices[name]
+            and old.devices[name].link not in links
+            and core.runners[name].files == site.runners[name].files
+        }
+        leaving = [runner for name, runner in core.runners.items() if name not in kept]
+        arriving = [name for name in site.runners if name not in kept]
+        await asyncio.gather(*(runner.stop() for runner in leaving))
+        await asyncio.gather(*(core.links.pop(name).stop() for name in links))
+        # No await from here on: a client sees a changed device's tags go and return at once.
+        for runner in leaving:
+            core.space.remove(core.runners.pop(runner.device.name).device)
+        self.site = site
+        self._admit(site, arriving)
+        self._start_devices(arriving)
+        log.info(
+            "reloaded: %d kept, %d stopped, %d started", len(kept), len(leaving), len(arriving)
+        )
+
+    def _admit(self, site: Site, names: Iterable[str]) -> None:
+        for problem in site.broken:
+            log.error("%s; carrying on without this device", problem)
+        for name in names:
+            runner = self.core.runners[name] = site.runners[name]
+            self.core.space.add(runner.device)
+
+    def _start_devices(self, names: Iterable[str]) -> None:
+        links = self.core.links
+        for name, settings in self.site.links.items():
+            if name not in links:
+                links[name] = make_link(name, settings)
+                links[name].start()
+        for name in names:
+            self.core.runners[name].start(links.get(self.site.devices[name].link or ""))
+
+    async def _start_service(self, name: str, section: Section) -> Problem | None:
+        module, kind = _SERVICES[name]
+        try:
+            service: Service = getattr(importlib.import_module(module, __package__), kind)(
+                self.core, section
+            )
+            await service.start()
+        except StartError as error:
+            return Problem((name, *filter(None, error.key.split("."))), str(error))
+        except OSError as error:
+            return _explain(name, section, error)
+        self.core.services[name] = service
+        return None
+
+
+def _needs_restart(old: Site, new: Site) -> list[str]:
+    names = sorted(old.sections.keys() | new.sections.keys())
+    changed = [name for name in names if old.sections.get(name) != new.sections.get(name)]
+    return changed + ["state_dir"] * (old.state_dir != new.state_dir)
+
+
+def _explain(name: str, section: Section, error: OSError) -> Problem:
+    if error.filename:
+        return Problem(("state_dir",), f"cannot use {error.filename}: {error.strerror}")
+    code = error.errno or 0
+    cause = os.strerror(code) if code > 0 else str(error)
+    advice = f"; {_LISTEN_ADVICE[code]}" if code in _LISTEN_ADVICE else ""
+    listen = getattr(section, "listen", "")
+    return Problem((name, "listen"), f"cannot listen on {listen}: {cause.lower()}{advice}")

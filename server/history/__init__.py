@@ -1,0 +1,1 @@
+"""Keeps chosen values and all events in SQLite."""

@@ -1,0 +1,7 @@
+"""The `history` section of the configuration."""
+
+from ..config.section import Section
+
+
+class HistorySettings(Section):
+    tags: tuple[str, ...] = ()

@@ -1,0 +1,63 @@
+"""Finds plugins through their entry points. One that is broken is named, and harms no other."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+
+import pluggy
+
+from ..plugins.sdk import API_VERSION, Plugin
+from ..plugins.sdk.plugin import Hooks
+
+GROUP = "tagbridge.plugins"
+
+
+@dataclass
+class Catalogue:
+    plugins: dict[str, Plugin] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+    """Why each unusable plugin is so, by its entry point's name."""
+
+
+@cache
+def discover() -> Catalogue:
+    catalogue = Catalogue()
+    owners: dict[str, str] = {}
+    # Built-in plugins go first, so that installing a package never changes what a name means.
+    for entry in sorted(
+        entry_points(group=GROUP), key=lambda e: (_owner(e) != "tagbridge", e.name)
+    ):
+        name, owner = entry.name, _owner(entry)
+        if name in owners:
+            clash = f"the package {owners[name]} has a plugin of that name already"
+            catalogue.faults[f"{name} (of {owner})"] = clash
+            continue
+        owners[name] = owner
+        try:
+            catalogue.plugins[name] = _load(entry)
+        except (Exception, SystemExit) as error:
+            catalogue.faults[name] = f"{entry.value} of {owner}: {type(error).__name__}: {error}"
+    return catalogue
+
+
+def _owner(entry: EntryPoint) -> str:
+    return entry.dist.name if entry.dist else "an unknown package"
+
+
+def _load(entry: EntryPoint) -> Plugin:
+    manager = pluggy.PluginManager("tagbridge")
+    manager.add_hookspecs(Hooks)
+    manager.register(entry.load(), entry.name)
+    manager.check_pending()  # a misspelt hook
+    match manager.hook.tagbridge_plugin():
+        case [Plugin() as plugin]:
+            pass
+        case _:
+            raise TypeError("it needs one @hookimpl named tagbridge_plugin that returns a Plugin")
+    if plugin.name != entry.name:
+        raise ValueError(f"it calls itself {plugin.name!r}, but its entry point is {entry.name!r}")
+    if not 1 <= plugin.api_version <= API_VERSION:
+        raise ValueError(
+            f"it needs plugin API {plugin.api_version}, and this Tagbridge has {API_VERSION}"
+        )
+    return plugin

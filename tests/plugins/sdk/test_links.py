@@ -1,0 +1,97 @@
+import asyncio
+
+import pytest
+
+from support.heater import HEATER
+from tagbridge.plugins.sdk import CanFrame, Driver, Group, Plugin, Quality, Simulator, Tag, Type
+from tagbridge.plugins.sdk.testing import Outcome, Rig, until
+
+
+class Counter(Driver):
+    def groups(self):
+        return [Group("a", [Tag("n", type=Type.UINT16)])]
+
+    async def poll(self):
+        def match(frame):
+            return frame.data[0] if frame[::2] == (0x1234567, True) else None
+
+        self.publish({"a.n": await self.can.request(CanFrame(0x123, b"\x01"), match)})
+
+
+class CounterSimulator(Simulator):
+    n = 7
+
+    def receive_frame(self, frame):
+        if frame == CanFrame(0x123, b"\x01", extended=False):
+            self.send(CanFrame(0x1234567, bytes([self.n]), extended=True))
+
+
+COUNTER = Plugin(
+    name="counter",
+    summary="",
+    api_version=1,
+    driver=Counter,
+    links=("can",),
+    bitrate=125000,
+    simulator=CounterSimulator,
+)
+LINKS = pytest.mark.parametrize(
+    ("plugin", "link_type", "tag"),
+    [
+        (HEATER, "serial", "water.temperature"),
+        (HEATER, "tcp", "water.temperature"),
+        (COUNTER, "can", "a.n"),
+    ],
+    ids=["serial", "tcp", "can"],
+)
+
+
+@LINKS
+async def test_a_port_that_vanishes_is_named_and_reopened(plugin, link_type, tag):
+    async with Rig(plugin, link_type=link_type, poll_interval=0.02, stale_after=30) as rig:
+        for _ in range(2):
+            value = await rig.read(tag)
+            await rig.wire.unplug()
+            await rig.expect(tag, Quality.STALE)
+            assert rig.tags[tag].value == value
+            assert "cannot open" in rig.tags["comm.last_error"].value
+            await rig.wire.plug()
+        await rig.expect("comm.online", True)
+        assert rig.tags["comm.losses"].value == 2
+
+
+@LINKS
+async def test_silence_turns_values_stale_with_their_old_time(plugin, link_type, tag):
+    timing = {"poll_interval": 0.02, "timeout": 0.1, "stale_after": 0.3}
+    async with Rig(plugin, link_type=link_type, **timing) as rig:
+        await rig.read(tag)
+        rig.wire.silent = True
+        await rig.expect("comm.online", False)
+        point = rig.tags[tag]
+        assert point.quality is Quality.STALE
+        assert point.source_time <= point.changed_at - 0.29
+        rig.wire.silent = False
+        await rig.read(tag)
+
+
+async def test_a_write_waits_for_one_transaction_at_most():
+    async with Rig(HEATER, poll_interval=0.001) as rig:
+        rig.wire.fault = lambda data: [(0.02, data)]
+        await rig.read("water.setpoint")
+        before = len(rig.wire.received)
+        assert (await rig.write({"water.setpoint": 70})).outcome is Outcome.CONFIRMED
+        assert b"".join(list(rig.wire.received)[before:]).partition(b"SET")[0] in (b"", b"GET\n")
+
+
+async def test_a_link_lost_during_a_write_leaves_the_outcome_unknown():
+    async with Rig(HEATER, timeout=30) as rig:
+        await rig.read("water.setpoint")
+        rig.simulator.answer_writes = False
+        write = asyncio.ensure_future(rig.write({"water.setpoint": 70}))
+        await until(lambda: rig.simulator.writes)
+        await rig.wire.unplug()
+        assert (await write).outcome is Outcome.UNKNOWN
+        assert (await rig.write({"water.setpoint": 71})).outcome is Outcome.OFFLINE
+        await rig.wire.plug()
+        await rig.expect("water.setpoint", 70)
+        assert len(rig.simulator.writes) == 1
