@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from ..address_space.space import AddressSpace
 from ..plugins.sdk.links.link import Link
 from ..plugins.sdk.runtime.runner import Runner
 from .audit import Audit
 from .callers import Client
+from .config.section import Section
 from .writes import Writes
 
 
@@ -35,6 +36,14 @@ class Service(Protocol):
     def clients(self) -> Sequence[Client]: ...
 
 
+@runtime_checkable
+class Reloadable(Protocol):
+    """A service whose section may change while it runs, apart from `listen`."""
+
+    def reload(self, settings: Any) -> None:
+        """Called at each reload, once the devices are in place. `settings` passed their checks."""
+
+
 @dataclass
 class Core:
     """Devices come and go at a reload: follow them with an observer on `space`."""
@@ -44,6 +53,7 @@ class Core:
     space: AddressSpace = field(default_factory=AddressSpace)
     runners: dict[str, Runner] = field(default_factory=dict)
     links: dict[str, Link[Any]] = field(default_factory=dict)
+    sections: dict[str, Section] = field(default_factory=dict)
     services: dict[str, Service] = field(default_factory=dict)  # by section name
 
     def __post_init__(self) -> None:

@@ -12,7 +12,7 @@ from ..plugins.sdk.links.factory import make_link
 from .config.problems import ConfigError, Problem
 from .config.section import Section
 from .config.site import Site
-from .core import Core, Service, StartError
+from .core import Core, Reloadable, Service, StartError
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Gateway:
 
     def __init__(self, site: Site) -> None:
         self.site = site
-        self.core = Core(site.directory, site.state_dir)
+        self.core = Core(site.directory, site.state_dir, sections=site.sections)
 
     async def __aenter__(self) -> Self:
         self._admit(self.site, self.site.runners)
@@ -63,7 +63,7 @@ class Gateway:
     async def reload(self, site: Site) -> None:
         """Replace only the links and devices that differ. Raises ConfigError, changing nothing."""
         old, core = self.site, self.core
-        if fixed := _needs_restart(old, site):
+        if fixed := self._needs_restart(site):
             advice = "this takes a restart; undo it to reload the rest"
             raise ConfigError([site.document.locate(Problem((key,), advice)) for key in fixed])
         links = {name for name, settings in old.links.items() if site.links.get(name) != settings}
@@ -81,12 +81,25 @@ class Gateway:
         # No await from here on: a client sees a changed device's tags go and return at once.
         for runner in leaving:
             core.space.remove(core.runners.pop(runner.device.name).device)
-        self.site = site
+        self.site, core.sections = site, site.sections
         self._admit(site, arriving)
+        for name, service in core.services.items():
+            if isinstance(service, Reloadable):
+                service.reload(site.sections[name])
         self._start_devices(arriving)
         log.info(
             "reloaded: %d kept, %d stopped, %d started", len(kept), len(leaving), len(arriving)
         )
+
+    def _needs_restart(self, site: Site) -> list[str]:
+        def is_fixed(name: str) -> bool:
+            old, new = self.site.sections.get(name), site.sections.get(name)
+            if new and isinstance(self.core.services.get(name), Reloadable):
+                return getattr(old, "listen", None) != getattr(new, "listen", None)
+            return old != new
+
+        names = sorted(self.site.sections.keys() | site.sections.keys())
+        return [*filter(is_fixed, names)] + ["state_dir"] * (self.site.state_dir != site.state_dir)
 
     def _admit(self, site: Site, names: Iterable[str]) -> None:
         for problem in site.broken:
@@ -117,12 +130,6 @@ class Gateway:
             return _explain(name, section, error)
         self.core.services[name] = service
         return None
-
-
-def _needs_restart(old: Site, new: Site) -> list[str]:
-    names = sorted(old.sections.keys() | new.sections.keys())
-    changed = [name for name in names if old.sections.get(name) != new.sections.get(name)]
-    return changed + ["state_dir"] * (old.state_dir != new.state_dir)
 
 
 def _explain(name: str, section: Section, error: OSError) -> Problem:

@@ -17,6 +17,8 @@ class Simulator(Generic[OptionsT]):
     def __init__(self, options: OptionsT, link_type: LinkType) -> None:
         self.options = options
         self.link_type = link_type
+        self.steady = False
+        """While true, measurements hold still, so that a test can compare them exactly."""
         self.writes: deque[str] = deque(maxlen=10_000)
         """One line for each request that was meant to change the device, applied or not."""
         self.on_write: Callable[[str], None] | None = None
