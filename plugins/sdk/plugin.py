@@ -25,6 +25,8 @@ class Example:
     options: Mapping[str, Any] = field(default_factory=dict)
     link: Mapping[str, Any] = field(default_factory=dict)
     """Link settings that the plugin has no default for, such as `baudrate`."""
+    files: Mapping[str, str] = field(default_factory=dict)
+    """The text of each file that the options name."""
 
 
 @dataclass(frozen=True, kw_only=True)

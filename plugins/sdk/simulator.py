@@ -1,12 +1,28 @@
 """The class that a plugin's simulator extends."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Generic
 
 from .driver import OptionsT
+from .files import read_text
 from .links.settings import LinkType
 from .links.slcan import CanFrame
+
+_directory: ContextVar[Path | None] = ContextVar("directory", default=None)
+
+
+@contextmanager
+def reading_from(directory: Path) -> Iterator[None]:
+    """Simulators that are made within find their files in `directory`."""
+    token = _directory.set(directory)
+    try:
+        yield
+    finally:
+        _directory.reset(token)
 
 
 class Simulator(Generic[OptionsT]):
@@ -36,6 +52,10 @@ class Simulator(Generic[OptionsT]):
 
     def reboot(self) -> None:
         """The power was cycled: forget what the device would forget."""
+
+    def read_file(self, option: str) -> str:
+        """In `__init__`: the text of the file that `option` names."""
+        return read_text((_directory.get() or Path()) / str(getattr(self.options, option)))
 
     def send(self, data: bytes | CanFrame, *, delay: float = 0) -> None:
         if self.transmit:

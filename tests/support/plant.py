@@ -9,7 +9,7 @@ import yaml
 from support.heater import EVERYTHING, HEATER
 from tagbridge.plugins.sdk import Quality
 from tagbridge.plugins.sdk.testing import Wire, until
-from tagbridge.plugins.sdk.testing.rig import example_link
+from tagbridge.plugins.sdk.testing.examples import example_link, example_simulator
 from tagbridge.server.config.site import load_site
 from tagbridge.server.gateway import Gateway
 from tagbridge.server.plugin_host import Catalogue, discover
@@ -81,7 +81,7 @@ async def plant(folder, devices=ONE_HEATER, *, plugins=(), online=True, **sectio
                 **settings.get("options", {}),
             }
             link_type = settings.pop("link_type", plugin.links[0])
-            simulator = plugin.simulator(plugin.options.model_validate(options), link_type)
+            simulator = example_simulator(plugin, options, link_type, folder)
             wires[name] = await stack.enter_async_context(Wire(simulator))
             config["links"][name] = example_link(plugin, wires[name])
             settings["link"] = name

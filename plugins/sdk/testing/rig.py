@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Self, TypeVar
 
 from pydantic import TypeAdapter
@@ -18,6 +19,7 @@ from ..plugin import Plugin
 from ..runtime.runner import DeviceSpec, Runner, resolve_timing
 from ..runtime.write_queue import Result, Step
 from ..simulator import Simulator
+from .examples import example_link, example_simulator, write_example_files
 from .wire import Wire
 
 Found = TypeVar("Found")
@@ -33,15 +35,6 @@ async def until(condition: Callable[[], Found], timeout: float = 20, why: object
     return found
 
 
-def example_link(plugin: Plugin, wire: Wire) -> dict[str, Any]:
-    """The settings of a link to `wire`, with the speed that the plugin or its example gives."""
-    speeds = {"serial": ("baudrate", plugin.baudrate), "can": ("bitrate", plugin.bitrate)}
-    if wire.link_type not in speeds:
-        return wire.link
-    key, usual = speeds[wire.link_type]
-    return {**wire.link, key: plugin.example.link.get(key, usual)}
-
-
 class _Events(Observer):
     def __init__(self) -> None:
         self.messages: list[str] = []
@@ -55,6 +48,7 @@ class Rig:
 
     `options` go over the example's. `link` goes over the link's settings: a high `baudrate`
     shortens waits. `timing` is any of `poll_interval`, `timeout` and `stale_after`.
+    `directory` holds the files that the options name; the example's are put there.
     """
 
     def __init__(
@@ -70,10 +64,10 @@ class Rig:
     ) -> None:
         link_type = link_type or plugin.links[0]
         parsed = plugin.options.model_validate({**plugin.example.options, **(options or {})})
-        if simulator is None:
-            if plugin.simulator is None:
-                raise TypeError(f"plugin {plugin.name} has no simulator")
-            simulator = plugin.simulator(parsed, link_type)
+        self._stack = AsyncExitStack()
+        directory = directory or Path(self._stack.enter_context(TemporaryDirectory()))
+        write_example_files(plugin, directory)
+        simulator = simulator or example_simulator(plugin, options or {}, link_type, directory)
         self.simulator: Any = simulator
         self.wire = Wire(simulator)
         self._link = link or {}
@@ -84,14 +78,13 @@ class Rig:
                 options=parsed,
                 timing=resolve_timing(plugin, parsed, link_type, **timing),
                 link_type=link_type,
-                directory=directory or Path.cwd(),
+                directory=directory,
             )
         )
         self._runner.device.observer = events = _Events()
         self.events = events.messages
         self.tags: Mapping[str, Point] = self._runner.device.points
         """Live tags by name, each with `value`, `quality` and `source_time`."""
-        self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
         await self._stack.enter_async_context(self.wire)
