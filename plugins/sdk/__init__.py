@@ -21,6 +21,7 @@ from .links.slcan import CanFrame
 from .plugin import API_VERSION, Example, Plugin, hookimpl
 from .rota import Rota
 from .simulator import Simulator
+from .table import Row, TableError, read_table
 
 __all__ = [
     "API_VERSION",
@@ -47,11 +48,14 @@ __all__ = [
     "Reading",
     "Refused",
     "Rota",
+    "Row",
     "Simulator",
     "StreamPort",
+    "TableError",
     "Tag",
     "Timing",
     "Type",
     "Value",
     "hookimpl",
+    "read_table",
 ]
