@@ -1,0 +1,187 @@
+"""The OPC UA server's own certificate, in `pki/own` unless the user brings one."""
+
+import logging
+import socket
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from ipaddress import IPv4Address, IPv6Address, ip_address
+from pathlib import Path
+from typing import TypeVar
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from ..plugins.sdk.files import FileError
+from .certificate_files import (
+    application_uri_of,
+    der_of,
+    extension,
+    has_fit_key,
+    parse_certificates,
+    parse_private_key,
+    read_bytes,
+)
+from .core import StartError
+from .state_files import save
+from .trust_list import Rejection, TrustList, is_current
+
+__all__ = ["OWN_CERTIFICATE", "OwnCertificate", "Rejection", "TrustList", "own_certificate"]
+
+log = logging.getLogger(__name__)
+
+OWN_CERTIFICATE = Path("pki/own/certificate.der")
+OWN_KEY = Path("pki/own/private_key.pem")
+LIFETIME = timedelta(days=20 * 365)  # a new one must be trusted again on every client
+
+_SIOCGIFADDR = 0x8915
+
+Parsed = TypeVar("Parsed")
+
+
+@dataclass(frozen=True, slots=True)
+class OwnCertificate:
+    certificate_der: bytes
+    private_key: rsa.RSAPrivateKey
+    application_uri: str
+    """The one in the certificate, which the server must announce: clients compare the two."""
+
+
+def own_certificate(
+    state_dir: Path,
+    application_uri: str,
+    names: Iterable[str],
+    certificate: Path | None = None,
+    private_key: Path | None = None,
+) -> OwnCertificate:
+    """Load the user's files, or else Tagbridge's own, which are made on first use.
+
+    Raises StartError, or OSError if `state_dir` cannot be written.
+    """
+    wanted = {name: _general_name(name) for name in names}
+    if certificate and private_key:
+        own, leaf = _load(certificate, private_key)
+    elif certificate or private_key:
+        missing = "private_key" if certificate else "certificate"
+        raise StartError(missing, "certificate and private_key go together; give both or neither")
+    else:
+        certificate, private_key = state_dir / OWN_CERTIFICATE, state_dir / OWN_KEY
+        if not certificate.exists():
+            _create(certificate, private_key, application_uri, wanted.values())
+        try:
+            own, leaf = _load(certificate, private_key)
+        except StartError as error:
+            advice = f"restore it, or delete {certificate.parent} to have a new certificate made"
+            raise StartError("", f"{error}; {advice}") from None
+    listed = extension(leaf, x509.SubjectAlternativeName) or ()
+    if absent := [name for name, general in wanted.items() if general not in listed]:
+        log.warning("%s does not name %s; replace or delete it", certificate, ", ".join(absent))
+    if not is_current(leaf):  # no reason to stop: this machine's clock may be what is wrong
+        log.warning("%s has expired or is not yet valid; clients may refuse it", certificate)
+    return own
+
+
+def read_part(key: str, path: Path, parse: Callable[[bytes], Parsed]) -> Parsed:
+    """Parse the file that the option `key` names, or raise StartError."""
+    try:
+        return parse(read_bytes(path))
+    except FileError as error:
+        raise StartError(key, f"{path}: {error}") from None
+
+
+def _load(certificate: Path, private_key: Path) -> tuple[OwnCertificate, x509.Certificate]:
+    leaf = read_part("certificate", certificate, parse_certificates)[0]
+    key = read_part("private_key", private_key, parse_private_key)
+    if not has_fit_key(leaf):
+        raise StartError("certificate", f"{certificate}: it needs an RSA key of 2048 to 4096 bits")
+    if not isinstance(key, rsa.RSAPrivateKey) or key.public_key() != leaf.public_key():
+        raise StartError("private_key", f"{private_key}: it is not the key of {certificate.name}")
+    if not (uri := application_uri_of(leaf)):
+        raise StartError("certificate", f"{certificate}: it needs a URI in its subjectAltName")
+    return OwnCertificate(der_of(leaf), key, uri), leaf
+
+
+def _create(
+    certificate: Path, private_key: Path, uri: str, names: Iterable[x509.GeneralName]
+) -> None:
+    """A self-signed application instance certificate (OPC UA Part 6, 6.2.2)."""
+    key = rsa.generate_private_key(65537, 2048)
+    public, host = key.public_key(), socket.gethostname()
+    subject = x509.Name(
+        [
+            x509.NameAttribute(NameOID.ORGANIZATION_NAME, "Tagbridge"),
+            x509.NameAttribute(NameOID.COMMON_NAME, f"Tagbridge@{ascii(host)[1:-1]}"[:64]),
+        ]
+    )
+    try:
+        alternatives = [x509.UniformResourceIdentifier(uri), *names, *_host_names(host)]
+    except ValueError:
+        raise StartError("application_uri", f"{uri!r} must be written in ASCII") from None
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=True,
+        key_encipherment=True,
+        data_encipherment=True,
+        key_cert_sign=True,
+        key_agreement=False,
+        crl_sign=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    purposes = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
+    start = datetime.now(UTC) - timedelta(days=1)  # clients' clocks may lag
+    made = (
+        x509.CertificateBuilder(subject, subject, public, x509.random_serial_number())
+        .not_valid_before(start)
+        .not_valid_after(start + LIFETIME)
+        .add_extension(x509.SubjectAlternativeName(dict.fromkeys(alternatives)), critical=False)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
+        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(public), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    pem = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    # The certificate comes last: a start that was cut short is then simply done again.
+    save(private_key, pem, private=True)
+    save(certificate, der_of(made))
+
+
+def _general_name(name: str) -> x509.GeneralName:
+    with suppress(ValueError):
+        return x509.IPAddress(ip_address(name))
+    with suppress(ValueError):
+        if name and name.isprintable() and not set(name) & set(" /:"):
+            return x509.DNSName(name.encode("idna").decode())
+    raise StartError("names", f"{name!r} is neither a host name nor an IP address")
+
+
+def _host_names(host: str) -> Iterator[x509.GeneralName]:
+    for name in (host, host.partition(".")[0], "localhost", "127.0.0.1", "::1"):
+        with suppress(StartError):
+            yield _general_name(name)
+    yield from map(x509.IPAddress, _interface_addresses())
+
+
+def _interface_addresses() -> Iterator[IPv4Address | IPv6Address]:
+    """As the kernel lists them. A name server is not asked: there may be none to answer."""
+    if sys.platform != "linux":
+        return
+    import fcntl
+
+    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+        for _, name in socket.if_nameindex():
+            with suppress(OSError):  # such as a CAN interface
+                request = name.encode().ljust(40, b"\0")
+                yield IPv4Address(fcntl.ioctl(handle, _SIOCGIFADDR, request)[20:24])
+    with suppress(OSError):
+        for line in Path("/proc/self/net/if_inet6").read_text().splitlines():
+            if not (address := IPv6Address(bytes.fromhex(line[:32]))).is_link_local:
+                yield address

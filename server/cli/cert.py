@@ -1,0 +1,118 @@
+"""`tagbridge cert`: which OPC UA clients may connect."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from cryptography import x509
+
+from ...plugins.sdk.files import FileError
+from ..certificate_files import (
+    Credential,
+    application_uri_of,
+    der_of,
+    parse_credentials,
+    read_bytes,
+    thumbprint,
+)
+from ..certificates import OWN_CERTIFICATE
+from ..trust_list import Entry, TrustList, flaw_of, is_authority
+from .console import DEFAULT_CONFIG, ConfigOption, fail, out
+from .state import state_dir
+
+MIN_PREFIX = 8
+
+app = typer.Typer(
+    help="List, trust and remove OPC UA clients' certificates. Changes need no restart.",
+    no_args_is_help=True,
+)
+
+Which = Annotated[
+    str,
+    typer.Argument(
+        metavar="CERTIFICATE",
+        help=f"The first {MIN_PREFIX} or more digits of a thumbprint, or a PEM or DER file.",
+    ),
+]
+
+
+@app.command("list")
+def list_certificates(config: ConfigOption = DEFAULT_CONFIG) -> None:
+    """List the server's own certificate, the trusted ones and those that were rejected."""
+    with state_dir(config) as folder:
+        trust_list, own = TrustList(folder), folder / OWN_CERTIFICATE
+        rows = [("own", one) for one in (_read(own) if own.exists() else ())]
+        rows += [("trusted", entry.credential) for entry in trust_list.trusted()]
+        rows += [("rejected", entry.credential) for entry in trust_list.rejected()]
+    if not rows:
+        typer.echo("There are no certificates. A client's is kept once it has tried.", err=True)
+    for state, credential in rows:
+        out.print(f"{state:8}  {_describe(credential)}")
+
+
+@app.command()
+def trust(certificate: Which, config: ConfigOption = DEFAULT_CONFIG) -> None:
+    """Trust a rejected certificate, or a file: a client's, a CA's or a CA's revocation list."""
+    with state_dir(config) as folder:
+        trust_list = TrustList(folder)
+        for credential in _find(certificate, [*trust_list.rejected(), *trust_list.trusted()]):
+            trust_list.trust(der_of(credential))
+            out.print(f"Trusted {_describe(credential)}")
+
+
+@app.command()
+def remove(certificate: Which, config: ConfigOption = DEFAULT_CONFIG) -> None:
+    """Remove a trusted or rejected certificate, or a revocation list."""
+    with state_dir(config) as folder:
+        trust_list = TrustList(folder)
+        entries = [*trust_list.trusted(), *trust_list.rejected()]
+        listed = [entry.credential for entry in entries]
+        found = [credential for credential in _find(certificate, entries) if credential in listed]
+        if not found:
+            fail(f"{certificate} is neither trusted nor rejected; see `tagbridge cert list`")
+        for credential in found:
+            trust_list.remove(credential)
+            out.print(f"Removed {_describe(credential)}")
+
+
+def _find(text: str, entries: Iterable[Entry]) -> list[Credential]:
+    digits = re.sub(r"[:\s]", "", text).lower()  # clients show AB:CD or AB CD
+    if not re.fullmatch("[0-9a-f]{1,40}", digits) or Path(text).is_file():
+        found = _read(Path(text))
+        # Trusting the CAs that come with a client's certificate would let in all their clients.
+        return found[:1] if _is_client(found[0]) else found
+    if len(digits) < MIN_PREFIX:
+        fail(f"give at least {MIN_PREFIX} digits of the thumbprint")
+    known = {thumbprint(entry.credential): entry.credential for entry in entries}
+    found = [credential for key, credential in known.items() if key.startswith(digits)]
+    if len(found) > 1:
+        fail(f"{len(found)} thumbprints start with {digits}; give more digits")
+    return found or fail(f"no thumbprint starts with {digits}; see `tagbridge cert list`")
+
+
+def _read(path: Path) -> list[Credential]:
+    try:
+        return parse_credentials(read_bytes(path))
+    except FileError as error:
+        fail(f"{path}: {error}")
+
+
+def _is_client(credential: Credential) -> bool:
+    return isinstance(credential, x509.Certificate) and not is_authority(credential)
+
+
+def _describe(credential: Credential) -> str:
+    if isinstance(credential, x509.Certificate):
+        parts = [f"until {credential.not_valid_after_utc:%Y-%m-%d}"]
+        parts += [credential.subject.rfc4514_string(), application_uri_of(credential) or ""]
+        if is_authority(credential):
+            parts.append("(a CA: covers every certificate that it issues)")
+        elif flaw := flaw_of(credential):
+            parts.append(f"(unusable: {flaw.reason})")
+    else:
+        parts = [f"{len(credential)} revoked by {credential.issuer.rfc4514_string()}"]
+    # Anyone who can reach the server chooses these texts: keep them from steering the terminal.
+    text = "  ".join(part[:200] for part in (thumbprint(credential), *parts) if part)
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

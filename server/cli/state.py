@@ -1,0 +1,24 @@
+"""For commands that work in a configuration's `state_dir`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..config.problems import ConfigError
+from ..config.site import state_dir_of
+from .console import fail
+
+
+@contextmanager
+def state_dir(config: Path, *mistakes: type[Exception]) -> Iterator[Path]:
+    """Yield the folder. Trouble with it, and `mistakes`, end the command with a plain message."""
+    try:
+        yield state_dir_of(config)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        advice = "; run this as the service's user, or with sudo"
+        denied = isinstance(error, PermissionError)
+        fail(f"cannot use {error.filename}: {error.strerror}{advice if denied else ''}")
+    except (ConfigError, *mistakes) as error:
+        fail(error)

@@ -1,0 +1,218 @@
+"""Users, their roles and their passwords, in `users.json` under `state_dir`."""
+
+import asyncio
+import hmac
+import json
+import logging
+import re
+import secrets
+import time
+import unicodedata
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from argon2 import PasswordHasher, extract_parameters
+from argon2.exceptions import InvalidHashError, VerificationError
+
+from ..plugins.sdk.files import FileError, read_text
+from .callers import Role
+from .state_files import Stamp, locked, save, stamp
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+MAX_USERS = 1000
+MAX_PASSWORD = 1024
+MAX_WAITING = 64  # logins from one address
+MAX_ADDRESSES = 1024
+
+# A failure holds up its address for a time that doubles with each further one.
+FIRST_DELAY = 0.25
+LONGEST_DELAY = 3.0
+FORGET_AFTER = 600.0
+
+_NAME = re.compile(r"\w[\w.@-]{0,63}")
+_HASHER = PasswordHasher(time_cost=2, memory_cost=19 << 10, parallelism=1)  # fits a small gateway
+_THREADS = ThreadPoolExecutor(2, "passwords")
+# Checked in place of an unknown user's hash, so that the answer takes as long.
+_DECOY = f"$argon2id$v=19$m={_HASHER.memory_cost},t={_HASHER.time_cost},p=1${'A' * 22}${'A' * 43}"
+
+
+class UsersError(Exception):
+    """The users cannot be read or changed as asked. The message says why."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Account:
+    role: Role
+    hash: str
+
+
+@dataclass(slots=True)
+class _Gate:
+    """Lets one address try one password at a time."""
+
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    waiting: int = 0
+    delay: float = 0.0
+    opens_at: float = 0.0
+
+
+class Users:
+    """Follows the file as it changes. While the file is damaged, nobody can log in."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self.path = state_dir / "users.json"
+        self._accounts: dict[str, _Account] = {}
+        self._stamp: Stamp | None = None
+        self._gates: dict[str, _Gate] = {}
+        # A browser sends its password with each request: only the first costs an argon2 run.
+        self._proofs: dict[str, bytes] = {}
+        self._proof_key = secrets.token_bytes()
+
+    async def verify(self, name: str, password: str, address: str) -> Role | None:
+        """The user's role if the password is right. `address` is the client's host."""
+        gate = self._gate(address)
+        if gate is None or gate.waiting >= MAX_WAITING:
+            return None
+        gate.waiting += 1
+        try:
+            async with gate.turn:
+                await asyncio.sleep(gate.opens_at - time.monotonic())
+                # Charged beforehand, so that hanging up early does not dodge the delay.
+                now, before = time.monotonic(), (gate.delay, gate.opens_at)
+                earlier = gate.delay if now - gate.opens_at < FORGET_AFTER else 0
+                gate.delay = min(2 * earlier or FIRST_DELAY, LONGEST_DELAY)
+                gate.opens_at = now + gate.delay
+                if role := await self._check(name, password):
+                    gate.delay, gate.opens_at = before
+                else:
+                    await asyncio.sleep(gate.opens_at - time.monotonic())
+                return role
+        finally:
+            gate.waiting -= 1
+
+    def role_of(self, name: str) -> Role | None:
+        account = self._current().get(name)
+        return account.role if account else None
+
+    def roles(self) -> dict[str, Role]:
+        """Every user's role, by name. Raises UsersError."""
+        return {name: account.role for name, account in sorted(self._read().items())}
+
+    def add(self, name: str, password: str, role: Role) -> None:
+        """Add a user, or replace one's password and role. Raises UsersError or OSError."""
+        check_name(name)
+        if not 0 < len(password) <= MAX_PASSWORD:
+            raise UsersError(f"a password has 1 to {MAX_PASSWORD} characters")
+        account = _Account(role, _HASHER.hash(_encode(password)))
+        with locked(self.path.parent):
+            accounts = self._read() | {name: account}
+            if len(accounts) > MAX_USERS:
+                raise UsersError(f"there may be at most {MAX_USERS} users")
+            self._write(accounts)
+
+    def remove(self, name: str) -> None:
+        """Raises UsersError or OSError."""
+        with locked(self.path.parent):
+            accounts = self._read()
+            if accounts.pop(name, None) is None:
+                raise UsersError(f"there is no user {name!r}")
+            self._write(accounts)
+
+    def _gate(self, address: str) -> _Gate | None:
+        gates = self._gates
+        gate = gates.pop(address, None) or _Gate()
+        if len(gates) >= MAX_ADDRESSES:
+            oldest = next((other for other in gates if not gates[other].waiting), None)
+            if oldest is None:
+                return None
+            del gates[oldest]
+        gates[address] = gate
+        return gate
+
+    async def _check(self, name: str, password: str) -> Role | None:
+        if len(password) > MAX_PASSWORD:
+            return None
+        account = self._current().get(name)
+        stored, secret = account.hash if account else _DECOY, _encode(password)
+        proof = hmac.digest(self._proof_key, stored.encode() + secret, "sha256")
+        if not hmac.compare_digest(proof, self._proofs.get(name, b"")):
+            loop = asyncio.get_running_loop()
+            if not await loop.run_in_executor(_THREADS, _matches, stored, secret):
+                return None
+            self._proofs[name] = proof
+        return account.role if account and self._current().get(name) == account else None
+
+    def _current(self) -> dict[str, _Account]:
+        try:
+            latest = stamp(self.path)
+        except OSError as error:
+            latest = (error.errno or 0, 0, 0)
+        if latest != self._stamp:
+            self._stamp, self._accounts, self._proofs = latest, {}, {}
+            try:
+                self._accounts = self._read()
+            except UsersError as error:
+                log.error("%s; nobody can log in meanwhile", error)
+        return self._accounts
+
+    def _read(self) -> dict[str, _Account]:
+        try:
+            self.path.lstat()
+            data = json.loads(read_text(self.path, 1 << 20))
+            if (version := data["version"]) != FORMAT_VERSION:
+                raise UsersError(
+                    f"{self.path} has format version {version!r}, "
+                    f"but this Tagbridge reads only version {FORMAT_VERSION}"
+                )
+            return {name: _parse_account(name, entry) for name, entry in data["users"].items()}
+        except FileNotFoundError:
+            return {}
+        except OSError as error:
+            raise UsersError(f"{self.path}: cannot read it: {error.strerror}") from None
+        except FileError as error:
+            raise UsersError(f"{self.path}: {error}") from None
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+            cause = error if isinstance(error, ValueError) else "it is not a list of users"
+            advice = "restore it, or delete it and add the users again"
+            raise UsersError(f"{self.path} is damaged ({cause}): {advice}") from None
+
+    def _write(self, accounts: dict[str, _Account]) -> None:
+        users = {
+            name: {"role": account.role.name.lower(), "hash": account.hash}
+            for name, account in sorted(accounts.items())
+        }
+        text = json.dumps({"version": FORMAT_VERSION, "users": users}, indent=2)
+        save(self.path, f"{text}\n".encode(), private=True)
+        self._stamp = None
+
+
+def check_name(name: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise UsersError(
+            "a user's name has up to 64 letters, digits and the signs _ . @ -, "
+            "and starts with a letter or a digit"
+        )
+
+
+def _parse_account(name: str, entry: dict[str, str]) -> _Account:
+    try:
+        check_name(name)
+        extract_parameters(entry["hash"].encode("ascii").decode())
+        return _Account(Role[entry["role"].upper()], entry["hash"])
+    except (UsersError, ValueError, LookupError, TypeError, AttributeError):
+        raise ValueError(f"the entry {name[:64]!r} needs a valid name, role and hash") from None
+
+
+def _encode(password: str) -> bytes:
+    """Keyboards differ in how they compose accented letters."""
+    return unicodedata.normalize("NFC", password).encode(errors="surrogatepass")
+
+
+def _matches(stored: str, secret: bytes) -> bool:
+    try:
+        return _HASHER.verify(stored, secret)
+    except (VerificationError, InvalidHashError):
+        return False
