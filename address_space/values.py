@@ -60,6 +60,12 @@ def convert(kind: Type, value: object) -> Value:
     raise TypeError(f"expected {kind.value}, got {type(value).__name__}")
 
 
+def printable(text: str) -> str:
+    """Text from a device or a user must not forge log lines or steer a terminal."""
+    text = text[:MAX_LENGTH]
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
 def _convert_number(kind: Type, value: float) -> Value:
     if isinstance(value, bool) and kind is Type.DOUBLE:
         raise TypeError("expected Double, got a Boolean")

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from typing import Any
 from ....address_space.device import Device, Reading
 from ....address_space.quality import Outcome, Quality
 from ....address_space.tags import Group
-from ....address_space.values import MAX_LENGTH, convert
+from ....address_space.values import convert, printable
 from ..driver import Confirmed, Timing
 from ..errors import DeviceError, InvalidValue, NoReply, NotSent, Refused
 from ..files import read_text
@@ -76,6 +77,7 @@ class Runner:
         self.device = Device(spec.name, spec.plugin.name, spec.writable, spec.modbus_unit)
         self.lost = False  # proved silent; before the first answer it is neither this nor online
         self.losses = 0
+        self.faults: deque[str] = deque(maxlen=10)  # the plugin's own, for the test kit
         self.last_error = ""
         self._born = self._heard = time.monotonic()
         self._problem = ""  # the latest failure since the device was last heard
@@ -181,7 +183,7 @@ class Runner:
         self.device.remove(group)
 
     def event(self, message: str, severity: int) -> None:
-        self.device.report(_printable(message), min(max(severity, 1), 1000), time.time())
+        self.device.report(printable(message), min(max(severity, 1), 1000), time.time())
 
     def warn(self, message: str) -> None:
         if self._note(message):
@@ -276,12 +278,13 @@ class Runner:
 
     def _blame(self, error: Exception) -> None:
         self._problem = f"plugin {self.device.plugin} failed: {type(error).__name__}: {error}"
+        self.faults.append(self._problem)
         if self._note(self._problem):
             log.error("%s: %s", self.device.name, self.last_error, exc_info=error)
 
     def _note(self, message: str) -> bool:
         """Show `message` as the last error, and say whether it is new enough to log."""
-        message = _printable(message)
+        message = printable(message)
         if message != self.last_error:
             self.last_error = message
             self._publish_status()
@@ -308,8 +311,3 @@ class Runner:
             "comm.last_error": self.last_error,
         }
         self.device.publish(status, time.time(), math.inf)
-
-
-def _printable(text: str) -> str:
-    """Device text must not forge log lines or steer a terminal."""
-    return "".join(char if char.isprintable() else " " for char in text[:MAX_LENGTH])

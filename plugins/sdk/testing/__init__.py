@@ -1,7 +1,8 @@
 """The test kit: run a driver against its simulator."""
 
 from ....address_space.quality import Outcome
+from .contract import Contract
 from .rig import Rig, until
 from .wire import Wire
 
-__all__ = ["Outcome", "Rig", "Wire", "until"]
+__all__ = ["Contract", "Outcome", "Rig", "Wire", "until"]

@@ -26,11 +26,15 @@ Found = TypeVar("Found")
 
 
 async def until(condition: Callable[[], Found], timeout: float = 20, why: object = "") -> Found:
-    """Wait until `condition()` is true, and return it. Fails the test after `timeout` seconds."""
+    """Wait until `condition()` is true, and return it.
+
+    Fails the test after `timeout` seconds, with `why`, or with what that returns if it is callable.
+    """
     deadline = asyncio.get_running_loop().time() + timeout
     while not (found := condition()):
         if asyncio.get_running_loop().time() > deadline:
-            raise AssertionError(f"still not true after {timeout:g} s: {why or condition}")
+            reason = str(why() if callable(why) else why or condition)[:2000]
+            raise AssertionError(f"still not true after {timeout:g} s: {reason}")
         await asyncio.sleep(0.005)
     return found
 

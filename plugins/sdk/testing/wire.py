@@ -17,9 +17,13 @@ from ..simulator import Simulator
 # What nobody reads is dropped, as on a real line: past this many bytes on TCP, or seconds on a pty.
 MAX_BACKLOG = 1 << 20
 STALL_LIMIT = 0.5
+MAX_WAITING = 5000  # pieces that wait for their time
 
 Fault = Callable[[bytes], Iterable[tuple[float, bytes]]]
-"""Turns one outgoing message into the (delay in seconds, bytes) pieces that really go out."""
+"""Turns one outgoing message into the (delay in seconds, bytes) pieces that really go out.
+
+As on a real line, nothing overtakes a piece that is late.
+"""
 
 
 class Wire:
@@ -114,12 +118,12 @@ class Wire:
 
     def inject(self, data: bytes | CanFrame, *, delay: float = 0) -> None:
         """Put something on the wire, towards the gateway."""
+        if delay > 0:
+            asyncio.get_running_loop().call_later(delay, self.inject, data)
+            return
         raw = slcan.encode(data) if isinstance(data, CanFrame) else data
-        for extra, piece in self.fault(raw) if self.fault else [(0.0, raw)]:
-            if delay + extra > 0:
-                asyncio.get_running_loop().call_later(delay + extra, self._pace, piece)
-            else:
-                self._pace(piece)
+        for late, piece in self.fault(raw) if self.fault else [(0.0, raw)]:
+            self._pace(piece, late)
 
     def _is_silent(self, simulator: Simulator[Any]) -> bool:
         return simulator in self.silent if isinstance(self.silent, set) else self.silent
@@ -167,12 +171,15 @@ class Wire:
             else:
                 simulator.receive(data)
 
-    def _pace(self, data: bytes) -> None:
-        if not self.baudrate or self.link_type == "can":
+    def _pace(self, data: bytes, late: float) -> None:
+        duration = len(data) * 10 / self.baudrate if self.baudrate else 0
+        if self.link_type == "can":
+            duration = 0
+        if not (late or duration or self._outbox):
             self._put(data)
-        elif len(self._outbox) < 1000:
-            start = self._outbox[-1][0] if self._outbox else time.monotonic()
-            self._outbox.append((start + len(data) * 10 / self.baudrate, data))
+        elif len(self._outbox) < MAX_WAITING:
+            start = max(self._outbox[-1][0] if self._outbox else 0, time.monotonic() + late)
+            self._outbox.append((start + duration, data))
             if self._timer is None:
                 self._release()
 
