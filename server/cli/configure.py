@@ -1,0 +1,62 @@
+"""`tagbridge init`, `check` and `schema`."""
+
+import errno
+import json
+import socket
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..config.problems import Problem
+from ..config.schema import json_schema
+from ..config.section import Address
+from ..plugin_host import discover
+from .console import DEFAULT_CONFIG, ConfigArgument, fail, out, whole_site
+
+
+def init(
+    config: Annotated[Path, typer.Argument(help="The file to write.")] = DEFAULT_CONFIG,
+) -> None:
+    """Write a commented configuration to start from."""
+    text = files(__package__).joinpath("templates/tagbridge.yaml").read_text(encoding="utf-8")
+    try:
+        with config.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        fail(f"{config} exists already; name another file")
+    except OSError as error:
+        fail(f"cannot write {config}: {error.strerror}")
+    out.print(f"Wrote {config}. Edit it, then run: tagbridge check {config}")
+
+
+def check(config: ConfigArgument) -> None:
+    """List every mistake in a configuration, without connecting to anything."""
+    site = whole_site(config)
+    for name, section in site.sections.items():
+        if (address := getattr(section, "listen", None)) and _is_taken(address):
+            # No mistake yet: checking before a reload finds the gateway's own ports taken.
+            message = f"{address} is in use; unless by this gateway, choose another port"
+            warning = site.document.locate(Problem((name, "listen"), message))
+            typer.echo(f"warning: {warning}", err=True)
+    out.print(f"{config} is valid: {len(site.devices)} devices, {len(site.space.points)} tags")
+
+
+def schema() -> None:
+    """Print the configuration's JSON Schema for editors, with each installed plugin's options."""
+    typer.echo(json.dumps(json_schema(discover().plugins.values()), indent=1))
+
+
+def _is_taken(address: Address) -> bool:
+    """Binds without listening, which keeps nobody else from the port."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        with socket.socket(family) as sock:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            sock.bind((address.host, address.port))
+    except OSError as error:
+        return error.errno == errno.EADDRINUSE
+    except (TypeError, ValueError):  # not a host's name, as `run` will say
+        pass
+    return False

@@ -1,0 +1,111 @@
+"""`tagbridge demo`: simulators at one end of real links, and the real gateway at the other."""
+
+import asyncio
+import logging
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+import typer
+import yaml
+
+from ...address_space.space import node_id
+from ...address_space.values import Type
+from ...plugins.sdk import Plugin
+from ...plugins.sdk.testing import Wire
+from ...plugins.sdk.testing.examples import example_link, example_simulator
+from ..config.problems import ConfigError
+from ..config.site import load_site
+from ..daemon import serve
+from ..gateway import Gateway
+from ..logs import set_up_logging
+from .console import fail, out
+from .simulate import find_simulated
+
+log = logging.getLogger(__name__)
+
+# In the order of their Modbus units, from 1.
+FIVE_DEVICES = ["metasystem_ups", "megmeet_rectifier", "alphaess", "pdu", "pdcp"]
+
+Port = Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1; 0 takes a free one.")]
+
+
+def demo(
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[PLUGIN]...", help="Others than the usual five.")
+    ] = None,
+    opcua_port: Port = 4840,
+    modbus_port: Port = 5020,
+    web_port: Port = 8080,
+) -> None:
+    """Run the gateway with five simulated devices, on loopback, where anyone may write."""
+    plugins = [find_simulated(name) for name in dict.fromkeys(names or FIVE_DEVICES)]
+    config = {
+        "version": 1,
+        "opcua": {
+            "listen": f"127.0.0.1:{opcua_port}",
+            "security": ["none"],
+            "anonymous": "operator",
+        },
+        "modbus": {"listen": f"127.0.0.1:{modbus_port}", "writers": ["127.0.0.1"]},
+        "web": {"listen": f"127.0.0.1:{web_port}"},
+    }
+    set_up_logging()
+    with TemporaryDirectory(prefix="tagbridge-") as folder:
+        try:
+            asyncio.run(_run(plugins, config, Path(folder, "demo.yaml")))
+        except ConfigError as error:
+            fail(
+                "\n".join(
+                    f"--{problem.key[0]}-port: {problem.message}"
+                    if problem.key[1:] == ("listen",)
+                    else str(problem)
+                    for problem in error.problems
+                )
+            )
+
+
+async def _run(plugins: list[Plugin], config: dict[str, Any], path: Path) -> None:
+    links, devices = config.setdefault("links", {}), config.setdefault("devices", {})
+    async with AsyncExitStack() as stack:
+        for unit, plugin in enumerate(plugins, 1):
+            name = plugin.example.device
+            name = f"{name}_{unit}" if name in devices else name
+            simulator = example_simulator(plugin, {}, plugin.links[0], path.parent)
+            simulator.on_write = partial(log.info, "simulated %s received: %s", name)
+            links[name] = example_link(plugin, await stack.enter_async_context(Wire(simulator)))
+            devices[name] = {
+                "plugin": plugin.name,
+                "link": name,
+                "modbus_unit": unit,
+                "options": dict(plugin.example.options),
+            }
+        path.write_text(yaml.safe_dump(config, sort_keys=False))
+        for device in load_site(path).space:  # to learn what there is to write
+            tags = [n for n, p in device.points.items() if p.tag.writable and p.method is None]
+            devices[device.name]["writable"] = [*tags, *device.methods]
+        path.write_text(yaml.safe_dump(config, sort_keys=False))
+        await serve(path, _greet)
+
+
+def _greet(gateway: Gateway) -> None:
+    space, urls = gateway.core.space, {n: s.url for n, s in gateway.core.services.items()}
+    units = ", ".join(f"{device.modbus_unit} {device.name}" for device in space)
+    out.print(
+        "\nTagbridge is running with simulated devices. Ctrl-C stops it.\n\n"
+        f"  Status page  {urls['web']}\n"
+        f"  OPC UA       {urls['opcua']}  (no security; anonymous may write)\n"
+        f"  Modbus TCP   {urlsplit(urls['modbus']).netloc}  (units: {units})\n"
+    )
+    readings = (point for device in space for point in device.readings())
+    for point in readings:
+        if point.register and point.register.type == "f32" and point.tag.type is Type.DOUBLE:
+            out.print(
+                f"Try: read {node_id(point.path)} with any OPC UA client, or over Modbus:\n"
+                f"  mbpoll -1 -0 -B -t 4:float -p {urlsplit(urls['modbus']).port} "
+                f"-a {point.device.modbus_unit} -r {point.register.address} 127.0.0.1\n"
+            )
+            return

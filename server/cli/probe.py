@@ -1,0 +1,95 @@
+"""`tagbridge probe`."""
+
+import asyncio
+import logging
+import time
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import typer
+
+from ...address_space.points import Point
+from ...address_space.quality import Quality
+from ...plugins.sdk import CanFrame
+from ...plugins.sdk.links.factory import make_link
+from ...plugins.sdk.links.link import Direction, Link
+from ...plugins.sdk.runtime.runner import Runner
+from ..config.problems import suggest
+from ..config.site import Site
+from ..diagnosis import diagnose
+from .console import ConfigArgument, fail, out, print_table, whole_site
+
+LEAST_WAIT = 2.0
+"""Seconds to listen before giving up, and to wait for one more tag's first value."""
+NOT_FOUND = 1
+
+
+def probe(
+    config: ConfigArgument,
+    device: Annotated[str, typer.Argument(help="Its name in the configuration.")],
+    trace: Annotated[bool, typer.Option("--trace", help="Show the frames.")] = False,
+    seconds: Annotated[float, typer.Option(min=0.1, max=3600, help="The longest it takes.")] = 20,
+) -> None:
+    """Read one device without changing it, and print its values or the likely cause of silence."""
+    site = whole_site(config)
+    if device not in site.runners:
+        fail(f"{config} has no device {device!r}" + suggest(device, site.runners))
+    logging.getLogger().addHandler(logging.NullHandler())  # the verdict says it better
+    if cause := asyncio.run(_probe(site, site.runners[device], trace, seconds)):
+        fail(f"{device}: {cause}", NOT_FOUND)
+
+
+async def _probe(site: Site, runner: Runner, trace: bool, seconds: float) -> str | None:
+    link = None
+    if name := site.devices[runner.device.name].link:
+        link = make_link(name, site.links[name])
+        link.tracer = _print_frame if trace else None
+        link.start()
+    runner.start(link)
+    try:
+        await _settle(runner, link, seconds)
+        if not runner.device.online:
+            return await diagnose(runner, link)
+        readings = runner.device.readings()
+        print_table(("Tag", "Value", "Unit", "Quality"), map(_row, readings))
+        good = sum(point.quality is Quality.GOOD for point in readings)
+        out.print(f"\n{runner.device.name} answers: {good} of {len(readings)} tags are Good")
+        if runner.last_error:
+            out.print(f"Last problem: {runner.last_error}")
+        return None
+    finally:
+        await runner.stop()
+        if link:
+            await link.stop()
+
+
+async def _settle(runner: Runner, link: Link[Any] | None, seconds: float) -> None:
+    """Wait until the link fails, the device proves silent, or no more tags get a first value."""
+    began = progressed = time.monotonic()
+    unread = (Quality.WAITING, Quality.NO_COMMUNICATION)
+    patience = LEAST_WAIT + runner.timing.poll_interval
+    before = None
+    while (now := time.monotonic()) < began + seconds and not (link and link.failure):
+        if runner.device.online:
+            waiting = sum(point.quality in unread for point in runner.device.readings())
+            if waiting != before:
+                before, progressed = waiting, now
+            if not waiting or now > progressed + patience:
+                return
+        elif runner.lost and now > began + LEAST_WAIT:
+            return
+        await asyncio.sleep(0.05)
+
+
+def _row(point: Point) -> tuple[object, ...]:
+    value: object = f"{point.value:.10g}" if isinstance(point.value, float) else point.value
+    if isinstance(value, bytes):
+        value = value.hex(" ")
+    elif point.tag.states and isinstance(value, int) and value in point.tag.states:
+        value = f"{value} ({point.tag.states[value]})"
+    return point.name, value, point.tag.unit, point.quality.name.lower().replace("_", " ")
+
+
+def _print_frame(when: float, direction: Direction, unit: bytes | CanFrame) -> None:
+    clock = datetime.fromtimestamp(when, UTC).astimezone().strftime("%H:%M:%S.%f")[:-3]
+    typer.echo(f"{clock} {direction} {unit.hex(' ') if isinstance(unit, bytes) else unit}")

@@ -1,0 +1,81 @@
+"""The gateway as a process: signals, readiness and reloads."""
+
+import asyncio
+import gc
+import logging
+import signal
+from collections.abc import Callable
+from pathlib import Path
+
+from . import systemd
+from .config.problems import ConfigError
+from .config.site import load_site
+from .gateway import Gateway
+
+log = logging.getLogger(__name__)
+
+
+class Signals:
+    """Turns SIGTERM, SIGINT and SIGHUP into requests. Make it on the running loop."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._arrived = asyncio.Event()
+        self._stopping = False
+        for name in ("SIGTERM", "SIGINT", "SIGHUP"):
+            if number := getattr(signal, name, None):
+                try:
+                    self._loop.add_signal_handler(number, self._note, name)
+                except NotImplementedError:  # Windows
+                    signal.signal(number, self._note_from_outside)
+
+    async def reload_requested(self) -> bool:
+        """Wait for a signal: true for a reload, false for the end."""
+        await self._arrived.wait()
+        self._arrived.clear()
+        return not self._stopping
+
+    def _note(self, name: str) -> None:
+        self._stopping |= name != "SIGHUP"
+        self._arrived.set()
+
+    def _note_from_outside(self, number: int, _: object) -> None:
+        self._loop.call_soon_threadsafe(self._note, signal.Signals(number).name)
+
+
+async def serve(path: Path, on_ready: Callable[[Gateway], None] | None = None) -> None:
+    """Run the configuration at `path` until a signal ends it. Raises ConfigError at the start."""
+    signals = Signals()
+    gc.disable()  # building many tags would set off one useless collection after another
+    async with Gateway(load_site(path)) as gateway:
+        _set_heap_aside()
+        urls = [service.url for service in gateway.core.services.values() if service.url]
+        log.info("ready: %s", ", ".join([f"{len(gateway.core.runners)} devices", *urls]))
+        systemd.notify("READY=1")
+        watchdog = asyncio.create_task(systemd.feed_watchdog())
+        if on_ready:
+            on_ready(gateway)
+        while await signals.reload_requested():
+            await _reload(gateway, path)
+        systemd.notify("STOPPING=1")
+        watchdog.cancel()
+    log.info("stopped")
+
+
+async def _reload(gateway: Gateway, path: Path) -> None:
+    try:
+        await gateway.reload(await asyncio.to_thread(load_site, path))
+    except ConfigError as error:
+        for problem in error.problems:
+            log.error("%s", problem)
+        log.error("not reloaded: the running configuration stays as it is")
+    else:
+        _set_heap_aside()
+
+
+def _set_heap_aside() -> None:
+    """Spare the collector all that lasts, or each full collection would stall the loop."""
+    gc.unfreeze()
+    gc.collect()
+    gc.freeze()
+    gc.enable()
