@@ -1,0 +1,92 @@
+"""The tag list and register map, as `tagbridge tags` and the status page give it."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+from ..address_space.points import Point
+from ..address_space.space import AddressSpace, node_id
+from .modbus.placements import Placement, own_placement
+from .modbus.settings import ModbusSettings
+
+Row = dict[str, str | int | float | None]
+
+COLUMNS = (
+    "tag",
+    "node_id",
+    "type",
+    "unit",
+    "access",
+    "description",
+    "modbus_unit",
+    "modbus_address",
+    "modbus_reference",
+    "modbus_type",
+    "modbus_count",
+    "modbus_scale",
+    "modbus_word_order",
+    "modbus_bit",
+)
+FIRST_REFERENCE = 400_001
+
+# Where a formula could start: in many locales Excel splits a line at semicolons, quoted or not.
+_FORMULA = re.compile(r"""(^|;)(?=[\s"]*[-+=@\uff0b\uff0d\uff1d\uff20])""")
+
+
+def rows(space: AddressSpace, modbus: ModbusSettings | None) -> Iterator[Row]:
+    """A row for each tag, then one for each placement in the user's own units.
+
+    The Modbus columns are None for a tag without an address, and for all if the server is off.
+    """
+    for device in space:
+        unit = device.modbus_unit
+        for point in device.points.values():
+            placement = own_placement(point, modbus.word_order) if modbus and unit else None
+            yield _row(point, unit, placement)
+    for found in modbus.maps if modbus else ():
+        for placement in sorted(found.placements, key=lambda one: (one.address, one.bit or 0)):
+            if placed := space.points.get(placement.tag):
+                yield _row(placed, found.settings.unit, placement)
+
+
+def to_csv(rows: Iterable[Mapping[str, object]]) -> bytes:
+    """UTF-8 with a byte-order mark, without which Excel garbles °C."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(COLUMNS)
+    writer.writerows([_inert(row[column]) for column in COLUMNS] for row in rows)
+    return text.getvalue().encode("utf-8-sig")
+
+
+def _row(point: Point, unit: int | None, placement: Placement | None) -> Row:
+    is_quality = placement is not None and placement.type == "quality"
+    row: Row = dict.fromkeys(COLUMNS)
+    row.update(
+        tag=point.path,
+        node_id=node_id(point.path),
+        type=point.tag.type.value,
+        unit="" if is_quality else point.tag.unit,
+        access="read_write" if point.writable and not is_quality else "read",
+        description="The tag's quality" if is_quality else point.tag.description,
+    )
+    if placement:
+        row.update(
+            modbus_unit=unit,
+            modbus_address=placement.address,
+            modbus_reference=FIRST_REFERENCE + placement.address,
+            modbus_type=placement.type,
+            modbus_count=placement.count,
+            modbus_scale=placement.scale,
+            modbus_word_order=placement.word_order if placement.is_32_bit else None,
+            modbus_bit=placement.bit,
+        )
+    return row
+
+
+def _inert(cell: object) -> object:
+    if not isinstance(cell, str):
+        return cell
+    if not cell.isprintable():
+        cell = "".join(char if char.isprintable() else " " for char in cell)
+    return _FORMULA.sub(r"\1'", cell)
