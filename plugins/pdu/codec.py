@@ -81,7 +81,7 @@ class SerialDecoder:
     def feed(self, data: bytes) -> tuple[list[tuple[int, bytes]], int]:
         """The number and data of each frame now complete, and how often the lock was lost."""
         buffer = self._buffer + data
-        frames = []
+        frames: list[tuple[int, bytes]] = []
         at = losses = 0
         while True:
             run = 1 if self._locked else FRAMES_TO_LOCK

@@ -133,7 +133,8 @@ class PduSimulator(Simulator[PduOptions]):
         if number in codec.STATE_FRAMES:
             return bytes([cycle % 3]) * DATA_LENGTH  # off, on, inrush: no alarms
         if number == codec.BOARD_FRAME:
-            return codec.BOARD.pack(cycle % 1000, cycle % 0x10000, cycle % codec.TICKS_WRAP)
+            ticks = (self._ticks() + cycle) % codec.TICKS_WRAP
+            return codec.BOARD.pack(cycle % 1000, cycle % 0x10000, ticks)
         return bytes([cycle % 256]) * DATA_LENGTH
 
     def _ticks(self) -> int:
