@@ -38,10 +38,11 @@ def rows(space: AddressSpace, modbus: ModbusSettings | None) -> Iterator[Row]:
     """A row for each tag, then one for each placement in the user's own units.
 
     The Modbus columns are None for a tag without an address, and for all if the server is off.
+    Tags may come and go between two rows.
     """
-    for device in space:
+    for device in list(space):
         unit = device.modbus_unit
-        for point in device.points.values():
+        for point in list(device.points.values()):
             placement = own_placement(point, modbus.word_order) if modbus and unit else None
             yield _row(point, unit, placement)
     for found in modbus.maps if modbus else ():
