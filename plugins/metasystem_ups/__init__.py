@@ -1,1 +1,21 @@
-"""The metasystem_ups plugin."""
+"""Meta System and Legrand UPSs, over their serial protocol."""
+
+from ..sdk import Example, Plugin, hookimpl
+from .codec import BAUDRATE
+from .driver import UpsDriver
+from .options import UpsOptions
+from .simulator import UpsSimulator
+
+
+@hookimpl
+def tagbridge_plugin() -> Plugin:
+    return Plugin(
+        name="metasystem_ups",
+        summary="Meta System and Legrand UPSs: ECO, HF, ally HF, Megaline, DHEA and WHAD",
+        api_version=1,
+        driver=UpsDriver,
+        options=UpsOptions,
+        baudrate=BAUDRATE,
+        simulator=UpsSimulator,
+        example=Example(device="ups1"),
+    )
