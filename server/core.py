@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 from ..address_space.space import AddressSpace
 from ..plugins.sdk.links.link import Link
 from ..plugins.sdk.runtime.runner import Runner
+from .alarms import Alarms
 from .audit import Audit
 from .callers import Client
 from .config.section import Section
@@ -59,3 +60,5 @@ class Core:
     def __post_init__(self) -> None:
         self.audit = Audit(self.state_dir / "audit" / "audit.jsonl")
         self.writes = Writes(self.runners, self.audit)
+        self.alarms = Alarms(self.audit)
+        self.space.observers.append(self.alarms)

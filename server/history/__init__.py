@@ -1,1 +1,1 @@
-"""Keeps chosen values and all events in SQLite."""
+"""History of values, alarms and events, kept in SQLite."""

@@ -1,0 +1,241 @@
+"""Records changes and notices in batches, off the event loop, and reads them back."""
+
+import asyncio
+import logging
+import math
+import re
+import sqlite3
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from fnmatch import fnmatchcase, translate
+from typing import TypeVar
+
+from ...address_space.device import Device, Observer
+from ...address_space.points import Method, Point
+from ...address_space.quality import Quality
+from ..alarms import Notice
+from ..callers import Client
+from ..core import Core
+from .pruning import prune, used_bytes
+from .settings import HistorySettings
+from .store import DATA_LOST, Change, Sample, Span, Store, UnusableFile
+
+log = logging.getLogger(__name__)
+
+Found = TypeVar("Found")
+
+FILE = "history/history.sqlite"
+BATCH_INTERVAL = 0.4
+IDLE_INTERVAL = 10
+"""Seconds between writes that only say that recording still goes on."""
+PRUNE_INTERVAL = 600
+PRUNE_SLICE = 0.15
+MAX_BACKLOG = 300_000
+"""Changes, or notices, that wait while the disk fails. Beyond it a gap begins."""
+
+_DAMAGED = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
+
+
+class HistoryError(Exception):
+    """The file cannot be read."""
+
+
+class History(Observer):
+    """A failing disk or a damaged file is reported, and live data goes on."""
+
+    url = ""
+
+    def __init__(self, core: Core, settings: HistorySettings) -> None:
+        self.problem = ""
+        """Why nothing is being written; empty while all is well."""
+        self._core = core
+        self._settings = settings
+        self._path = core.state_dir / FILE
+        self._thread = ThreadPoolExecutor(1, "history")
+        self._store: Store | None = None
+        self._damaged = False
+        self._kept: dict[Point, Callable[[Point], None]] = {}
+        self._changes: list[Change] = []
+        self._notices: list[Notice] = []
+        self._in_gap = False
+        self._writing = asyncio.Lock()
+        self._written_at = -math.inf
+        self._pruning: Iterator[None] | None = None
+        self._prune_at = 0.0
+        self._epoch = time.time() - time.monotonic()
+        self._stopping = asyncio.Event()
+
+    async def start(self) -> None:
+        await self._write()  # opens the file, so that a problem shows before `ready`
+        self.reload(self._settings)
+        self._core.space.observers.append(self)
+        self._core.alarms.listeners.append(self._note)
+        self._task = asyncio.create_task(self._record(), name="history")
+
+    async def stop(self) -> None:
+        self._core.space.observers.remove(self)
+        self._core.alarms.listeners.remove(self._note)
+        self._release(list(self._kept))
+        self._stopping.set()
+        await self._task
+        await self._in_thread(self._close)
+        self._thread.shutdown(wait=False)
+
+    def clients(self) -> Sequence[Client]:
+        return ()
+
+    def reload(self, settings: HistorySettings) -> None:
+        self._settings, self._prune_at = settings, 0
+        self._matches = re.compile("|".join(map(translate, settings.tags)) or "(?!)").match
+        self._release([point for point in self._kept if not self._matches(point.path)])
+        self._keep(self._core.space.points.values())
+        for pattern in settings.tags:
+            if not any(fnmatchcase(point.path, pattern) for point in self._kept):
+                log.warning("history: %r matches no tag so far", pattern)
+
+    def keeps(self, point: Point) -> bool:
+        return point in self._kept
+
+    async def samples(self, point: Point, span: Span) -> list[Sample]:
+        """Raises HistoryError."""
+        return await self._read(lambda store: store.samples((point.path, point.tag.type), span))
+
+    async def notices(self, device: str | None, span: Span) -> list[tuple[int, Notice]]:
+        """Those of one device or of all, each with its exact time. Raises HistoryError."""
+        return await self._read(lambda store: store.notices(device, span))
+
+    # On the event loop.
+
+    def added(self, device: Device, points: Sequence[Point], methods: Sequence[Method]) -> None:
+        self._keep(points)
+
+    def removed(self, device: Device, points: Sequence[Point], methods: Sequence[Method]) -> None:
+        self._release([point for point in points if point in self._kept])
+
+    def _keep(self, points: Iterable[Point]) -> None:
+        for point in points:
+            if point not in self._kept and self._matches(point.path):
+                self._kept[point] = recorder = self._recorder(point)
+                point.watch(recorder)
+                self._add(point, point.quality.value)
+
+    def _release(self, points: list[Point]) -> None:
+        for point in points:
+            point.unwatch(self._kept.pop(point))
+            if point.quality is Quality.GOOD:
+                self._add(point, DATA_LOST)
+
+    def _recorder(self, kept: Point) -> Callable[[Point], None]:
+        series = (kept.path, kept.tag.type)
+
+        def record(point: Point) -> None:
+            if not self._in_gap:
+                # `_value_` is a plain attribute; `value` costs five times as much.
+                self._changes.append((series, point.changed_at, point.quality._value_, point.value))
+
+        return record
+
+    def _add(self, point: Point, status: int) -> None:
+        if not self._in_gap:
+            value = None if status == DATA_LOST else point.value
+            self._changes.append(((point.path, point.tag.type), time.time(), status, value))
+
+    def _note(self, notice: Notice) -> None:
+        if len(self._notices) < MAX_BACKLOG:
+            self._notices.append(notice)
+
+    async def _record(self) -> None:
+        while not self._stopping.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stopping.wait(), BATCH_INTERVAL)
+            writing = asyncio.ensure_future(self._write())
+            while (await asyncio.wait([writing], timeout=1))[1]:  # a disk can hang
+                self._bound_backlog()
+            self._bound_backlog()
+            await self._in_thread(self._prune)
+
+    def _bound_backlog(self) -> None:
+        if len(self._changes) > MAX_BACKLOG and not self._in_gap:
+            log.error("history: %d changes are waiting; further ones are dropped", MAX_BACKLOG)
+            for point in self._kept:
+                self._add(point, DATA_LOST)
+            self._in_gap = True
+
+    async def _write(self) -> None:
+        async with self._writing:
+            changes, notices = self._changes[:], self._notices[:]
+            if not (changes or notices or time.monotonic() > self._written_at + IDLE_INTERVAL):
+                return
+            if problem := await self._in_thread(lambda: self._append(changes, notices)):
+                if not self.problem:
+                    log.error("history: %s; live data goes on", problem)
+                self.problem = problem
+                if not self._damaged:
+                    return
+            elif self.problem:
+                log.info("history is recorded again")
+                self.problem = ""
+            self._written_at = time.monotonic()
+            del self._changes[: len(changes)], self._notices[: len(notices)]
+            if self._in_gap and not self._changes:
+                self._in_gap = False
+                for point in self._kept:
+                    self._add(point, point.quality.value)
+
+    async def _read(self, query: Callable[[Store], Found]) -> Found:
+        if not self.problem:
+            await asyncio.shield(self._write())  # a client finds what it has just seen live
+        try:
+            return await self._in_thread(lambda: query(self._open()))
+        except (sqlite3.Error, OSError, UnusableFile) as error:
+            raise HistoryError(str(error)) from error
+
+    async def _in_thread(self, work: Callable[[], Found]) -> Found:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+    # On the history's thread.
+
+    def _open(self) -> Store:
+        if self._store is None:
+            if self._damaged:
+                raise UnusableFile(self.problem)
+            self._store = Store(self._path)
+        return self._store
+
+    def _close(self) -> None:
+        if self._store:
+            self._store.db.close()
+
+    def _append(self, changes: list[Change], notices: list[Notice]) -> str:
+        """Returns the problem, if there is one."""
+        if self._damaged:
+            return self.problem
+        try:
+            self._open().append(changes, notices, time.time())
+        except (sqlite3.Error, OSError, UnusableFile) as error:
+            name = getattr(error, "sqlite_errorname", "")
+            self._damaged = isinstance(error, UnusableFile) or name.startswith(_DAMAGED)
+            if self._damaged:
+                return f"{self._path} is left as it is: {error}; move it away and restart"
+            return f"cannot write {self._path}: {error}"
+        return ""
+
+    def _prune(self) -> None:
+        if self._store is None or self._damaged:
+            return
+        began, max_bytes = time.monotonic(), self._settings.max_size_mb * 1e6
+        db = self._store.db
+        try:
+            if self._pruning is None and (began > self._prune_at or used_bytes(db) > max_bytes):
+                # A wall clock that leaps ahead must not make everything old.
+                now = min(time.time(), self._epoch + began)
+                self._pruning = prune(db, now, self._settings.max_age_days * 86_400, max_bytes)
+                self._prune_at = began + PRUNE_INTERVAL
+            for _ in self._pruning or ():
+                if time.monotonic() > began + PRUNE_SLICE:
+                    return
+        except sqlite3.Error as error:
+            log.debug("history: cannot prune: %s", error)  # the next write reports the cause
+        self._pruning = None
