@@ -7,6 +7,7 @@ from ...address_space.values import Type, Value
 from .driver import Confirmed, Driver, Host, Timing
 from .errors import (
     BadFrame,
+    Busy,
     DeviceError,
     InvalidValue,
     LinkDown,
@@ -27,6 +28,7 @@ __all__ = [
     "API_VERSION",
     "Alarm",
     "BadFrame",
+    "Busy",
     "CanFrame",
     "CanPort",
     "Command",

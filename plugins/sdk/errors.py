@@ -34,5 +34,9 @@ class NotSent(DeviceError):
     """A write was given up before anything that changes the device was sent."""
 
 
+class Busy(NotSent):
+    """The device must not be written again so soon, so nothing was sent."""
+
+
 class InvalidValue(DeviceError):
     """The device cannot take this value, so nothing was sent."""

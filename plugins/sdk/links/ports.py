@@ -59,6 +59,16 @@ class Port(Generic[Unit]):
         """Add to `comm.bad_frames`, for damage that a listener finds."""
         self._traffic.bad_frames += count
 
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """Let no write come between the requests within, nor between a choice and its request."""
+        self._traffic.exchanges += 1  # so that waiting for the turn is not taken for a hang
+        try:
+            async with self._turns.take():
+                yield
+        finally:
+            self._traffic.exchanges -= 1
+
     def _attach(self) -> None:
         self._link.receivers.append(self._receive)
         self._link.on_close.append(self._closed)

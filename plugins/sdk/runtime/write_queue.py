@@ -10,7 +10,7 @@ from ....address_space.points import Method
 from ....address_space.quality import Outcome
 from ....address_space.values import Value
 from ..driver import Confirmed
-from ..errors import DeviceError, InvalidValue, LinkDown, NotSent, Refused
+from ..errors import Busy, DeviceError, InvalidValue, LinkDown, NotSent, Refused
 
 MAX_QUEUED = 32
 """Client requests that may wait for one device."""
@@ -18,6 +18,7 @@ MAX_QUEUED = 32
 _OUTCOMES: dict[type[Exception], Outcome] = {
     Refused: Outcome.REFUSED,
     InvalidValue: Outcome.OUT_OF_RANGE,
+    Busy: Outcome.BUSY,
     NotSent: Outcome.OFFLINE,
 }
 
