@@ -1,0 +1,135 @@
+"""Values and responses as bytes. No I/O and no clock.
+
+A *sample* is an encoded DataValue that always ends with its status and both time stamps. That
+fixed tail lets one encoding serve every subscriber: slices do the rest.
+"""
+
+from collections.abc import Callable, Sequence
+from struct import Struct
+from typing import Any
+
+from asyncua import ua
+from asyncua.ua import ua_binary
+
+from ...address_space.points import Point
+from ...address_space.quality import Quality
+from ...address_space.values import Type
+from .decoding import NUMBER_FORMATS
+
+SOURCE, SERVER, BOTH, NEITHER = range(4)  # TimestampsToReturn
+EMPTY = b"\x00\x00\x00\x00"  # an array
+NO_EXTENSION = b"\x00\x00\x00"
+
+uint32: Callable[[int], bytes] = Struct("<I").pack
+structure: Callable[[Any], bytes] = ua_binary.struct_to_binary
+variant: Callable[[Any], bytes] = ua_binary.variant_to_binary
+extension_object: Callable[[Any], bytes] = ua_binary.extensionobject_to_binary
+
+_UNIX_EPOCH = 116_444_736_000_000_000
+_OVERFLOW = 0x0480  # the info type "data value" and its overflow bit
+_GOOD = Quality.GOOD
+_DOUBLE = Type.DOUBLE
+_tail = Struct("<Iqq").pack
+_good_double = Struct("<2sdIqq").pack
+_response_header = Struct("<BBHqIIx4x3x").pack
+_list_header = Struct("<BBHBII").pack
+
+_NUMBERS = {ua.VariantType[name].value: Struct(f"<{code}") for name, code in NUMBER_FORMATS.items()}
+
+
+def _packer(kind: Type) -> Callable[[Any], bytes]:
+    code = ua.VariantType[kind.value]
+    prefix, pack = bytes([0x0F, code]), ua_binary.create_uatype_serializer(code)
+    return lambda value: prefix + pack(value)
+
+
+# By `_value_`: hashing a member of an Enum runs Python code.
+_PACKERS = {kind.value: _packer(kind) for kind in Type}
+
+
+def ticks(seconds: float) -> int:
+    """Seconds since 1970 as an OPC UA DateTime."""
+    return int(seconds * 1e7) + _UNIX_EPOCH
+
+
+def sample_of(point: Point, server_time: int) -> bytes:
+    seconds = point.frame.time
+    source_time = int(seconds * 1e7) + _UNIX_EPOCH if seconds else server_time
+    kind, quality, value = point.tag.type, point.quality, point.value
+    if kind is _DOUBLE and quality is _GOOD:
+        return _good_double(b"\x0f\x0b", value, 0, source_time, server_time)
+    head = b"\x0e" if value is None else _PACKERS[kind._value_](value)
+    return head + _tail(quality._value_, source_time, server_time)
+
+
+def sample(value: ua.Variant | None, status: int, source_time: int, server_time: int) -> bytes:
+    head = b"\x0e" if value is None else b"\x0f" + variant(value)
+    return head + _tail(status, source_time, server_time)
+
+
+def stamped(sample: bytes, timestamps: int) -> bytes:
+    """`sample` with only the time stamps that a client asked for."""
+    if timestamps == SOURCE:
+        return bytes([sample[0] & ~0x08]) + sample[1:-8]
+    if timestamps == SERVER:
+        return bytes([sample[0] & ~0x04]) + sample[1:-16] + sample[-8:]
+    return sample if timestamps == BOTH else bytes([sample[0] & ~0x0C]) + sample[1:-16]
+
+
+def overflowed(sample: bytes) -> bytes:
+    status = int.from_bytes(status_of(sample), "little")
+    return sample[:-20] + uint32(status | _OVERFLOW) + sample[-16:]
+
+
+def status_of(sample: bytes) -> bytes:
+    return sample[-20:-16]
+
+
+def number_of(sample: bytes) -> float | None:
+    layout = _NUMBERS.get(sample[1]) if sample[0] & 1 else None
+    return layout.unpack_from(sample, 2)[0] if layout else None
+
+
+def array(parts: Sequence[bytes]) -> bytes:
+    return uint32(len(parts)) + b"".join(parts)
+
+
+def uint32s(numbers: Sequence[int]) -> bytes:
+    return array([uint32(number) for number in numbers])
+
+
+def results(parts: Sequence[bytes]) -> bytes:
+    """The body of most responses: one result for each operation, and no diagnostics."""
+    return array(parts) + EMPTY
+
+
+def statuses(codes: Sequence[int]) -> bytes:
+    return uint32s(codes) + EMPTY
+
+
+def response_header(type_id: int, time: int, handle: int, status: int) -> bytes:
+    return _response_header(1, 0, type_id, time, handle, status)
+
+
+def data_changes(count: int, body: bytes) -> bytes:
+    """A DataChangeNotification of `count` client handles, each followed by its DataValue."""
+    type_id = ua.ObjectIds.DataChangeNotification_Encoding_DefaultBinary
+    return _list_header(1, 0, type_id, 1, len(body) + 8, count) + body + EMPTY
+
+
+def event_list(count: int, body: bytes) -> bytes:
+    """An EventNotificationList of `count` client handles, each followed by its fields."""
+    type_id = ua.ObjectIds.EventNotificationList_Encoding_DefaultBinary
+    return _list_header(1, 0, type_id, 1, len(body) + 4, count) + body
+
+
+def notification_message(number: int, time: int, notifications: Sequence[bytes]) -> bytes:
+    return uint32(number) + time.to_bytes(8, "little") + array(notifications)
+
+
+def publish_result(
+    subscription: int, available: Sequence[int], more: bool, message: bytes, acks: Sequence[int]
+) -> bytes:
+    return b"".join(
+        (uint32(subscription), uint32s(available), bytes([more]), message, statuses(acks))
+    )

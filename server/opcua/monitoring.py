@@ -1,0 +1,248 @@
+"""The Subscription and MonitoredItem services."""
+
+import secrets
+from collections.abc import Callable
+from functools import partial
+from struct import Struct
+
+from asyncua import ua
+
+from . import encoding
+from .decoding import Reader
+from .items import DISABLED, REPORTING, DataItem, EventItem, FilterRefusal, Item, Sources
+from .nodes import Attribute, Id, Kind, key_of
+from .reading import check_timestamps
+from .requests import Handler, Request, each
+from .sessions import Session
+from .status import Refusal, Status
+from .subscriptions import Subscription
+from .writing import StandardMethod, check_count
+
+_revised_item = Struct("<dI").pack
+_revised_subscription = Struct("<dII").pack
+
+
+class Monitoring:
+    def __init__(self, sources: Sources) -> None:
+        self.subscriptions: dict[int, Subscription] = {}
+        self.created = 0
+        self._sources = sources
+        # A client that comes back after a restart must not find its old id in another's hands.
+        self._first_id = 1 + secrets.randbelow(1 << 30)
+        self.services: dict[str, Handler] = {
+            "CreateSubscription": self._create,
+            "ModifySubscription": _modify,
+            "SetPublishingMode": _set_publishing_mode,
+            "DeleteSubscriptions": _delete,
+            "TransferSubscriptions": self._transfer,
+            "Publish": lambda request: request.session.publisher.publish(request),
+            "Republish": _republish,
+            "Cancel": _cancel,
+            "CreateMonitoredItems": _create_items,
+            "ModifyMonitoredItems": _modify_items,
+            "SetMonitoringMode": _set_monitoring_mode,
+            "SetTriggering": _set_triggering,
+            "DeleteMonitoredItems": _delete_items,
+        }
+        self.methods: dict[int, StandardMethod] = {
+            Id.Server_GetMonitoredItems: _get_monitored_items,
+            Id.Server_ResendData: _resend_data,
+        }
+
+    def _create(self, request: Request) -> bytes:
+        asked, session = request.body.read(ua.CreateSubscriptionParameters), request.session
+        if not self._sources.quotas.subscriptions.take(session.origin):
+            raise Refusal(Status.BadTooManySubscriptions)
+        id = self._first_id + self.created % (1 << 31)
+        self.created += 1
+        subscription = Subscription(id, session.publisher, self._sources, self.subscriptions.pop)
+        self.subscriptions[id] = subscription
+        subscription.enabled = asked.PublishingEnabled
+        return encoding.uint32(id) + _configure(subscription, asked)
+
+    def _transfer(self, request: Request) -> bytes:
+        ids, session = request.body.operations(ua.UInt32), request.session
+        resend = request.body.read(ua.Boolean)
+        results = {}
+        for id in dict.fromkeys(ids):
+            subscription = self.subscriptions.get(id)
+            if subscription is None:
+                results[id] = encoding.uint32(Status.BadSubscriptionIdInvalid) + encoding.EMPTY
+            elif not _same_client(subscription.publisher.session, session):
+                results[id] = encoding.uint32(Status.BadUserAccessDenied) + encoding.EMPTY
+            else:
+                subscription.move_to(session.publisher)
+                if resend:
+                    subscription.resend()
+                results[id] = encoding.uint32(0) + encoding.uint32s(list(subscription.retained))
+        return encoding.results([results[id] for id in ids])
+
+
+def _same_client(old: Session, new: Session) -> bool:
+    """Anonymous clients can be told apart only by their certificates."""
+    if old.caller.user != new.caller.user or new.mode < old.mode:
+        return False
+    known = old.caller.user is not None or old.certificate == new.certificate != b""
+    return known or old is new
+
+
+def _addressed(request: Request) -> Subscription:
+    return request.session.publisher.subscription(request.body.read(ua.UInt32))
+
+
+def _configure(subscription: Subscription, asked: ua.ModifySubscriptionParameters) -> bytes:
+    subscription.configure(asked)
+    return _revised_subscription(
+        subscription.interval * 1000, subscription.lifetime_count, subscription.keep_alive_count
+    )
+
+
+def _modify(request: Request) -> bytes:
+    asked = request.body.read(ua.ModifySubscriptionParameters)
+    return _configure(request.session.publisher.subscription(asked.SubscriptionId), asked)
+
+
+def _for_each_id(request: Request, operation: Callable[[int], object]) -> bytes:
+    return encoding.statuses(each(operation, request.body.operations(ua.UInt32)))
+
+
+def _set_publishing_mode(request: Request) -> bytes:
+    enabled, publisher = request.body.read(ua.Boolean), request.session.publisher
+
+    def switch(id: int) -> None:
+        publisher.subscription(id).enabled = enabled
+
+    return _for_each_id(request, switch)
+
+
+def _delete(request: Request) -> bytes:
+    return _for_each_id(request, lambda id: request.session.publisher.subscription(id).delete())
+
+
+def _republish(request: Request) -> bytes:
+    message = _addressed(request).retained.get(request.body.read(ua.UInt32))
+    if message is None:
+        raise Refusal(Status.BadMessageNotAvailable)
+    return message
+
+
+def _cancel(request: Request) -> bytes:
+    """Only Publish requests can be taken back: a write may already be on its way."""
+    return encoding.uint32(request.session.publisher.cancel(request.body.read(ua.UInt32)))
+
+
+def _check_mode(mode: int) -> int:
+    if not DISABLED <= mode <= REPORTING:
+        raise Refusal(Status.BadMonitoringModeInvalid)
+    return mode
+
+
+def _create_items(request: Request) -> bytes:
+    subscription, body = _addressed(request), request.body
+    timestamps = check_timestamps(body.read(ua.Int32))
+    results = []
+    for asked in body.operations(ua.MonitoredItemCreateRequest):
+        try:
+            id, revised = _create_item(subscription, asked, timestamps, body)
+            results.append(encoding.uint32(Status.Good) + encoding.uint32(id) + revised)
+        except Refusal as refusal:
+            results.append(encoding.uint32(refusal.code) + encoding.uint32(0) + _refused(refusal))
+    return encoding.results(results)
+
+
+def _create_item(
+    subscription: Subscription, asked: ua.MonitoredItemCreateRequest, timestamps: int, body: Reader
+) -> tuple[int, bytes]:
+    mode, target = _check_mode(asked.MonitoringMode), asked.ItemToMonitor
+    quotas, address = subscription.sources.quotas, subscription.origin
+    for_events = target.AttributeId == Attribute.EventNotifier
+    needed = (quotas.items, quotas.event_items) if for_events else (quotas.items,)
+    if not all(quota.room(address) for quota in needed):
+        raise Refusal(Status.BadTooManyMonitoredItems)
+    item = (EventItem if for_events else DataItem)(subscription, target)
+    revised = _revise(item, asked.RequestedParameters, timestamps, body)
+    for quota in needed:
+        quota.take(address)
+    item.set_mode(mode)
+    return subscription.add(item), revised
+
+
+def _modify_items(request: Request) -> bytes:
+    subscription, body = _addressed(request), request.body
+    timestamps = check_timestamps(body.read(ua.Int32))
+    results = []
+    for asked in body.operations(ua.MonitoredItemModifyRequest):
+        try:
+            item = subscription.item(asked.MonitoredItemId)
+            revised = _revise(item, asked.RequestedParameters, timestamps, body)
+            results.append(encoding.uint32(Status.Good) + revised)
+        except Refusal as refusal:
+            results.append(encoding.uint32(refusal.code) + _refused(refusal))
+    return encoding.results(results)
+
+
+def _revise(item: Item, asked: ua.MonitoringParameters, timestamps: int, body: Reader) -> bytes:
+    result = item.configure(asked, timestamps, body)
+    wrapped = encoding.extension_object(result) if result else encoding.NO_EXTENSION
+    return _revised_item(round(item.interval * 1000), item.size) + wrapped
+
+
+def _refused(refusal: Refusal) -> bytes:
+    result = refusal.result if isinstance(refusal, FilterRefusal) else None
+    return _revised_item(0, 0) + encoding.extension_object(result)
+
+
+def _set_monitoring_mode(request: Request) -> bytes:
+    subscription, mode = _addressed(request), _check_mode(request.body.read(ua.Int32))
+    return _for_each_id(request, lambda id: subscription.item(id).set_mode(mode))
+
+
+def _delete_items(request: Request) -> bytes:
+    return _for_each_id(request, _addressed(request).remove)
+
+
+def _set_triggering(request: Request) -> bytes:
+    asked = request.body.read(ua.SetTriggeringParameters)
+    subscription = request.session.publisher.subscription(asked.SubscriptionId)
+    item = subscription.item(asked.TriggeringItemId)
+    if not (asked.LinksToAdd or asked.LinksToRemove):
+        raise Refusal(Status.BadNothingToDo)
+    links = item.links = item.links or set()
+    removed = each(partial(_unlink, subscription, links), asked.LinksToRemove)
+    added = each(partial(_link, subscription, links), asked.LinksToAdd)
+    return encoding.statuses(added) + encoding.statuses(removed)
+
+
+def _link(subscription: Subscription, links: set[int], id: int) -> None:
+    subscription.item(id)
+    if id not in links and not subscription.sources.quotas.links.take(subscription.origin):
+        raise Refusal(Status.BadTooManyOperations)
+    links.add(id)
+
+
+def _unlink(subscription: Subscription, links: set[int], id: int) -> None:
+    if id not in links:
+        raise Refusal(Status.BadMonitoredItemIdInvalid)
+    links.remove(id)
+    subscription.sources.quotas.links.give_back(subscription.origin)
+    subscription.item(id)  # a link to a deleted item went with it
+
+
+def _called_on(session: Session, call: ua.CallMethodRequest) -> Subscription:
+    if key_of(call.ObjectId) != Id.Server:
+        raise Refusal(Status.BadMethodInvalid)
+    check_count(call, 1)
+    if not isinstance(id := call.InputArguments[0].Value, int):
+        raise Refusal(Status.BadInvalidArgument)
+    return session.publisher.subscription(id)
+
+
+def _get_monitored_items(session: Session, call: ua.CallMethodRequest) -> list[ua.Variant]:
+    items = _called_on(session, call).items
+    handles = [int.from_bytes(item.handle, "little") for item in items.values()]
+    return [ua.Variant(list(items), Kind.UInt32), ua.Variant(handles, Kind.UInt32)]
+
+
+def _resend_data(session: Session, call: ua.CallMethodRequest) -> list[ua.Variant]:
+    _called_on(session, call).resend()
+    return []

@@ -1,0 +1,224 @@
+"""The OPC UA server: its parts, the table of services, and the housekeeping."""
+
+import asyncio
+import itertools
+import logging
+import secrets
+import time
+from collections.abc import Awaitable, Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+from asyncua import ua
+
+from ..callers import Client
+from ..config.section import Address
+from ..core import Core
+from ..users import Users
+from . import limits
+from .browsing import Browsing
+from .channel import Channel
+from .decoding import Reader
+from .endpoints import Endpoints
+from .events import Events
+from .items import Sources
+from .limits import Quotas
+from .logins import Logins
+from .model import Model
+from .monitoring import Monitoring
+from .nodes import Id, Key, key_of
+from .reading import Reading
+from .requests import Handler, Request, paced
+from .sampling import Feeds
+from .server_object import server_values
+from .sessions import Sessions
+from .settings import OpcUaSettings
+from .status import Refusal, Status
+from .writing import Writing
+
+log = logging.getLogger(__name__)
+
+HOUSEKEEPING_INTERVAL = 1.0
+
+
+class _Route(NamedTuple):
+    handler: Handler
+    response_type: int
+    needs_session: bool
+
+
+class OpcUaServer:
+    """A service that is not in the table, such as AddNodes, is refused for everybody."""
+
+    def __init__(self, core: Core, settings: OpcUaSettings) -> None:
+        self.url = ""
+        self._core = core
+        self._listen = settings.listen
+        self._routes: dict[Key, _Route] = {}
+        self._channels: set[Channel] = set()
+        self._channel_ids = itertools.count(1 + secrets.randbelow(1 << 30))
+        self._tasks: set[asyncio.Task[None]] = set()
+
+        users = Users(core.state_dir)
+        self.quotas = Quotas(settings)
+        self.endpoints = Endpoints(core, settings, users)
+        self._logins = Logins(core, settings, users, self.endpoints)
+        self.sessions = Sessions(self.endpoints, self._logins, self.quotas.sessions)
+        self.model = Model(core.space)
+        feeds = Feeds(core.space)
+        self.model.tree.changed.append(feeds.follow)
+        self.events = Events(self.model)
+        self.monitoring = Monitoring(Sources(self.model, feeds, self.events, self.quotas))
+        self.writing = Writing(core, self.model, self.sessions)
+        self.writing.offer(self.monitoring.methods)
+        self.model.values |= server_values(
+            self.endpoints, self.quotas, self.sessions, self.monitoring
+        )
+        self.offer(self.sessions.services, needs_session=False)
+        for part in (Reading(self.model), Browsing(self.model), self.writing, self.monitoring):
+            self.offer(part.services)
+
+    def offer(self, services: Mapping[str, Handler], *, needs_session: bool = True) -> None:
+        """Enter services by their names in the standard."""
+        for name, handler in services.items():
+            request = getattr(Id, f"{name}Request_Encoding_DefaultBinary")
+            response = getattr(Id, f"{name}Response_Encoding_DefaultBinary")
+            self._routes[request] = _Route(handler, response, needs_session)
+
+    async def start(self) -> None:
+        self._core.space.observers += [self.model.tree, self.events]
+        try:
+            self._listener = await asyncio.get_running_loop().create_server(
+                lambda: Channel(self), self._listen.host, self._listen.port
+            )
+        except BaseException:
+            self._stop_observing()
+            raise
+        port = self._listener.sockets[0].getsockname()[1]
+        self.url = f"opc.tcp://{Address(self._listen.host, port)}"
+        self._housekeeping = asyncio.create_task(self._keep_house())
+
+    async def stop(self) -> None:
+        self._listener.close()
+        self._stop_observing()
+        self._housekeeping.cancel()
+        if self._tasks:  # writes that the devices have just answered
+            await asyncio.wait(self._tasks, timeout=0.5)
+        for channel in list(self._channels):
+            channel.close(Status.BadServerHalted, "the server is shutting down")
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(self._housekeeping, *self._tasks, return_exceptions=True)
+        for subscription in list(self.monitoring.subscriptions.values()):
+            subscription.delete()
+
+    def clients(self) -> list[Client]:
+        return [
+            Client(
+                session.caller,
+                session.since,
+                f"{session.application}, {ua.MessageSecurityMode(session.mode).name.rstrip('_')}",
+            )
+            for session in self.sessions
+            if session.active and session.channel
+        ]
+
+    def admit(self, channel: Channel) -> bool:
+        quota = self.quotas.connections
+        if not quota.room(channel.address):
+            # Connections that never log in must not keep out those that would.
+            full = quota.used == quota.total
+            idle = [
+                other
+                for other in self._channels
+                if not other.in_use and (other.address == channel.address or full)
+            ]
+            if idle:
+                oldest = min(idle, key=lambda other: other.last_used)
+                oldest.close(Status.BadTcpServerTooBusy, "too many connections")
+                self.forget(oldest)
+        if admitted := self._listener.is_serving() and quota.take(channel.address):
+            self._channels.add(channel)
+        return admitted
+
+    def forget(self, channel: Channel) -> None:
+        if channel in self._channels:
+            self._channels.remove(channel)
+            self.quotas.connections.give_back(channel.address)
+            self.sessions.disconnect(channel)
+
+    def check_certificate(self, channel: Channel) -> None:
+        self._logins.check_certificate(channel)
+
+    def get_new_channel_id(self) -> int:
+        return next(self._channel_ids)
+
+    def dispatch(self, channel: Channel, request_id: int, data: bytes) -> None:
+        body = Reader(data)
+        request = Request(channel, request_id, body.header(), body)
+        try:
+            route = self._routes.get(key_of(request.header.type_id))
+            if route is None:
+                raise Refusal(Status.BadServiceUnsupported)
+            if route.needs_session:
+                request.session.last_used = channel.last_used = time.monotonic()
+            if channel.in_progress >= limits.MAX_REQUESTS_IN_PROGRESS:
+                raise Refusal(Status.BadTooManyOperations)
+            request.response_type = route.response_type
+            answer = route.handler(request)
+            if isinstance(answer, bytes):
+                request.reply(answer)
+            elif answer is not None:
+                channel.in_progress += 1
+                task = asyncio.create_task(self._finish(request, answer))
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
+        except Exception as error:
+            self._fail(request, error)
+
+    async def _finish(self, request: Request, answer: Awaitable[bytes]) -> None:
+        try:
+            request.reply(await answer)
+        except Exception as error:
+            self._fail(request, error)
+        finally:
+            request.channel.in_progress -= 1
+
+    def _fail(self, request: Request, error: Exception) -> None:
+        self.sessions.counts["faults"] += 1
+        if isinstance(error, Refusal):
+            request.fail(error.code)
+        else:
+            log.error("a request from %s failed", request.channel.address, exc_info=error)
+            request.fail(Status.BadInternalError)
+
+    async def _keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(HOUSEKEEPING_INTERVAL)
+            try:
+                await self._review(time.monotonic())
+            except Exception:
+                log.exception("could not review the OPC UA clients")
+
+    async def _review(self, now: float) -> None:
+        """End what has timed out, and whatever has lost its user or its certificate's trust."""
+        self.sessions.expire(now)
+        for session in self.sessions:
+            with suppress(Refusal):
+                self.sessions.caller(session)
+        async for channel in paced(list(self._channels)):
+            if now > channel.token_expires:
+                channel.close(Status.BadSecureChannelClosed, "the channel was not renewed")
+            elif not channel.in_use and now - channel.last_used > limits.LOGIN_TIME:
+                channel.close(Status.BadTimeout, "no session was activated")
+            elif channel.certificate_chain and not channel.closed:
+                try:
+                    self.check_certificate(channel)
+                except Refusal as refusal:
+                    for session in list(channel.sessions.values()):
+                        self.sessions.end(session, delete_subscriptions=True)
+                    channel.close(refusal.code, str(refusal))
+
+    def _stop_observing(self) -> None:
+        self._core.space.observers.remove(self.model.tree)
+        self._core.space.observers.remove(self.events)

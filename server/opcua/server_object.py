@@ -1,0 +1,137 @@
+"""What the Server object says: status, capabilities and counters."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from datetime import UTC, datetime
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+from asyncua import ua
+
+from ...address_space.space import NAMESPACE_URI
+from . import limits
+from .endpoints import PRODUCT_NAME, PRODUCT_URI, TRANSPORT, Endpoints
+from .limits import Quotas
+from .monitoring import Monitoring
+from .nodes import Id, Kind
+from .sessions import Sessions
+
+Values = dict[int, Callable[[], ua.Variant]]
+
+_PROFILES = [
+    "http://opcfoundation.org/UA-Profile/Server/StandardDataChangeSubscription",
+    "http://opcfoundation.org/UA-Profile/Server/StandardEventSubscription",
+    "http://opcfoundation.org/UA-Profile/Server/DataAccess",
+    "http://opcfoundation.org/UA-Profile/Server/Methods",
+    TRANSPORT,
+]
+_KINDS = {
+    str: Kind.String,
+    int: Kind.UInt32,
+    datetime: Kind.DateTime,
+    ua.LocalizedText: Kind.LocalizedText,
+    ua.ServerState: Kind.Int32,
+}
+
+
+def server_values(
+    endpoints: Endpoints, quotas: Quotas, sessions: Sessions, monitoring: Monitoring
+) -> Values:
+    started = datetime.now(UTC)
+    release = version("tagbridge")
+    never = ua.get_win_epoch()
+    build = ua.BuildInfo(PRODUCT_URI, PRODUCT_NAME, PRODUCT_NAME, release, release, never)
+
+    def status() -> ua.ServerStatusDataType:
+        return ua.ServerStatusDataType(started, datetime.now(UTC), ua.ServerState.Running, build)
+
+    def summary() -> ua.ServerDiagnosticsSummaryDataType:
+        subscriptions = monitoring.subscriptions.values()
+        return ua.ServerDiagnosticsSummaryDataType(
+            CurrentSessionCount=quotas.sessions.used,
+            CumulatedSessionCount=sessions.counts["created"],
+            SecurityRejectedSessionCount=sessions.counts["denied"],
+            RejectedSessionCount=sessions.counts["denied"] + sessions.counts["full"],
+            SessionTimeoutCount=sessions.counts["timed_out"],
+            SessionAbortCount=sessions.counts["aborted"],
+            CurrentSubscriptionCount=len(subscriptions),
+            CumulatedSubscriptionCount=monitoring.created,
+            PublishingIntervalCount=len({each.interval for each in subscriptions}),
+            SecurityRejectedRequestsCount=sessions.counts["denied"],
+            RejectedRequestsCount=sessions.counts["faults"],
+        )
+
+    uri = endpoints.application_uri
+    return {
+        **_structure("Server_ServerStatus", status),
+        **_structure("Server_ServerStatus_BuildInfo", lambda: build),
+        **_structure("Server_ServerDiagnostics_ServerDiagnosticsSummary", summary),
+        **_constants(
+            "Server",
+            ServerArray=([uri], Kind.String),
+            NamespaceArray=(["http://opcfoundation.org/UA/", uri, NAMESPACE_URI], Kind.String),
+            ServiceLevel=(255, Kind.Byte),
+            Auditing=(False, Kind.Boolean),  # it means audit events, not the audit log
+            ServerDiagnostics_EnabledFlag=(False, Kind.Boolean),  # there is only the summary
+            ServerRedundancy_RedundancySupport=(0, Kind.Int32),
+        ),
+        **_capabilities(quotas),
+    }
+
+
+def _capabilities(quotas: Quotas) -> Values:
+    counts = {
+        "MaxArrayLength": limits.MAX_OPERATIONS,
+        "MaxStringLength": limits.MAX_STRING,
+        "MaxByteStringLength": limits.MAX_STRING,
+        "MaxSessions": quotas.sessions.total,
+        "MaxSubscriptions": quotas.subscriptions.total,
+        "MaxSubscriptionsPerSession": quotas.subscriptions.each,
+        "MaxMonitoredItems": quotas.items.total,
+        "MaxMonitoredItemsPerSubscription": quotas.items.each,
+        "MaxMonitoredItemsQueueSize": limits.MAX_QUEUE,
+        "MaxSelectClauseParameters": limits.MAX_SELECT_CLAUSES,
+        "MaxWhereClauseParameters": limits.MAX_WHERE_OPERANDS,
+        "OperationLimits_MaxNodesPerRead": limits.MAX_OPERATIONS,
+        "OperationLimits_MaxNodesPerWrite": limits.MAX_OPERATIONS,
+        "OperationLimits_MaxNodesPerMethodCall": limits.MAX_OPERATIONS,
+        "OperationLimits_MaxNodesPerBrowse": limits.MAX_BROWSED_NODES,
+        "OperationLimits_MaxNodesPerRegisterNodes": limits.MAX_OPERATIONS,
+        "OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds": limits.MAX_OPERATIONS,
+        "OperationLimits_MaxMonitoredItemsPerCall": limits.MAX_OPERATIONS,
+    }
+    return _constants(
+        "Server_ServerCapabilities",
+        **{name: (count, Kind.UInt32) for name, count in counts.items()},
+        ServerProfileArray=(_PROFILES, Kind.String),
+        LocaleIdArray=(["en"], Kind.String),
+        MinSupportedSampleRate=(0.0, Kind.Double),
+        MaxBrowseContinuationPoints=(limits.MAX_CONTINUATION_POINTS, Kind.UInt16),
+        MaxQueryContinuationPoints=(0, Kind.UInt16),
+        MaxHistoryContinuationPoints=(0, Kind.UInt16),
+        SoftwareCertificates=([], Kind.ExtensionObject),
+        ConformanceUnits=([], Kind.QualifiedName),
+    )
+
+
+def _constants(prefix: str, **values: tuple[Any, Any]) -> Values:
+    return {
+        getattr(Id, f"{prefix}_{name}"): partial(ua.Variant, *value)
+        for name, value in values.items()
+    }
+
+
+def _structure(name: str, make: Callable[[], Any]) -> Values:
+    """A variable that holds a structure, and the variables that hold its fields."""
+
+    def wrap(value: Any) -> ua.Variant:
+        return ua.Variant(value, _KINDS.get(type(value), Kind.ExtensionObject))
+
+    def part(field: str) -> ua.Variant:
+        return wrap(getattr(make(), field))
+
+    return {
+        getattr(Id, name): lambda: wrap(make()),
+        **{getattr(Id, f"{name}_{f.name}"): partial(part, f.name) for f in fields(make())},
+    }

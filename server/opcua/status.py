@@ -1,0 +1,17 @@
+"""Status codes, and the exception that carries one to the client."""
+
+from asyncua import ua
+
+Status = ua.StatusCodes
+
+
+class Refusal(Exception):
+    """Ends one operation, one request or the connection, depending on who catches it."""
+
+    def __init__(self, code: int, reason: str = "") -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+def status_name(code: int) -> str:
+    return str(ua.StatusCode(code).name)
