@@ -19,11 +19,11 @@ _CHANNELS = {f"{kind}.{n}" for kind, count in _COUNTS.items() for n in range(1, 
 
 class PduOptions(Options):
     status_id: int = Field(0x700, ge=0)
-    """The first of the 11 CAN ids on which the unit reports."""
+    """The first of the 11 CAN ids on which the unit reports. As delivered, 0x700."""
     soft_input_id: int = Field(0x710, ge=0)
-    """The first of the 4 CAN ids on which the unit takes soft inputs."""
+    """The first of the 4 CAN ids on which the unit takes soft inputs. As delivered, 0x710."""
     reset_id: int = Field(0x720, ge=0)
-    """The CAN id on which the unit takes a fault reset."""
+    """The CAN id on which the unit takes a fault reset. As delivered, 0x720."""
     extended_ids: bool = False
     """The unit is set to 29-bit ids rather than 11-bit."""
     names: dict[str, Annotated[str, Field(min_length=1, max_length=64)]] = Field(

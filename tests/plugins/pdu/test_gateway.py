@@ -1,4 +1,4 @@
-"""Units within the whole gateway: configuration, a shared bus, and Modbus."""
+"""Units within the whole gateway: configuration, a shared bus, and both servers."""
 
 import struct
 
@@ -6,7 +6,8 @@ import pytest
 import yaml
 
 from support.modbus import ModbusError, connect
-from support.plant import OPEN_MODBUS, plant
+from support.opcua import opcua
+from support.plant import OPEN_MODBUS, OPEN_OPCUA, plant
 from tagbridge.plugins.pdu import PduOptions, PduSimulator
 from tagbridge.plugins.sdk.testing import Wire, until
 from tagbridge.server.config.problems import ConfigError
@@ -101,3 +102,21 @@ async def test_three_units_on_one_bus_through_modbus(tmp_path):
         ["fault reset"],
         ["soft input 8 on", "soft input 9 on"],
     ]
+
+
+async def test_switch_trip_and_reset_through_opc_ua(tmp_path):
+    writable = ["soft_input.1", "faults.reset"]
+    device = {"plugin": "pdu", "writable": writable, "timeout": 20, "stale_after": 20}
+    async with (
+        plant(tmp_path, {"pdu1": device}, opcua=OPEN_OPCUA) as site,
+        opcua(site.url("opcua")) as scada,
+    ):
+        assert await scada.write("pdu1.soft_input.1", True) == "Good"
+        assert await scada.read("pdu1.soft_input.1") == (True, "Good")
+        assert await scada.write("pdu1.soft_input.2", True) == "BadNotWritable"
+        site.simulator("pdu1").trip(1, 104)
+        await until(lambda: site.point("pdu1.output.1.state").value == 104)
+        assert await scada.read("pdu1.output.1.state") == (104, "Good")
+        assert await scada.read("pdu1.output.1.tripped") == (None, "BadOutOfService")
+        assert (await scada.call("pdu1.faults.reset"))[0] == "Good"
+        await until(lambda: site.point("pdu1.output.1.state").value == 1)
