@@ -1,0 +1,224 @@
+"""Polls the arbitrator, and runs the commands."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from ..sdk import (
+    BadFrame,
+    Confirmed,
+    DeviceError,
+    Driver,
+    Group,
+    Host,
+    InvalidValue,
+    LinkType,
+    NoReply,
+    NotSent,
+    Refused,
+    Timing,
+    Value,
+)
+from .arbitrator import Arbitrator, ResetFailed
+from .codec import (
+    CAN_LENGTH,
+    REPLY,
+    WHOLE_BUS,
+    Address,
+    CanMessage,
+    Channel,
+    Counts,
+    Function,
+    Link,
+    Parameter,
+    Request,
+    Status,
+    was_reset,
+)
+from .formats import Format
+from .inventory import Inventory
+from .options import PdcpOptions
+from .parameters import Parameters
+from .tags import BUS, check_layout, parameter_group
+
+RESET_TIMEOUTS = 5
+"""How many ordinary time-outs the answer to a reset may take."""
+
+Arguments = Mapping[str, Any]
+
+
+class PdcpDriver(Driver[PdcpOptions]):
+    def __init__(self, host: Host) -> None:
+        super().__init__(host)
+        check_layout(self.options)
+        self._arbitrator = Arbitrator(self)
+        self._inventory = Inventory(self, self._arbitrator)
+        self._parameters = Parameters(self, self._arbitrator, self._inventory)
+        self._reset_bitmap = b""
+
+    @classmethod
+    def default_timing(cls, options: PdcpOptions, link_type: LinkType | None) -> Timing:
+        # Reading a parameter takes about 35 ms at 9600 baud.
+        return Timing(stale_after=5 + len(options.parameters) // 20)
+
+    def groups(self) -> Iterable[Group]:
+        yield from BUS
+        yield from self._inventory.listed.values()
+        for name, parameter in self.options.parameters.items():
+            yield parameter_group(name, parameter)
+
+    async def start(self) -> None:
+        self._arbitrator.start()
+        self._parameters.start()
+        await self._inventory.read_counts()
+        self._inventory.doubt()
+
+    async def poll(self) -> None:
+        await self._inventory.read_counts()
+        self._arbitrator.publish_diagnostics()
+        self.publish({"bus.reset_bitmap": self._reset_bitmap.hex()})
+        for work in (self._inventory.scan, self._parameters.poll, self._inventory.read_descriptors):
+            try:
+                await work()
+            except NoReply as error:  # the arbitrator did answer, so this may be one node's fault
+                self.warn(str(error))
+
+    async def write(self, values: Mapping[str, Value]) -> Confirmed:
+        for tag, value in values.items():
+            await self._parameters.write_tag(tag, value)
+        return Confirmed()
+
+    async def call(self, command: str, arguments: Mapping[str, Value]) -> Confirmed:
+        handlers = {
+            "bus.get_parameter": self._get_parameter,
+            "bus.set_parameter": self._set_parameter,
+            "bus.set_parameter_bytes": self._set_parameter_bytes,
+            "bus.link": self._link,
+            "bus.passthrough": self._passthrough,
+            "bus.reset": self._reset_node,
+            "bus.reset_all": self._reset_all,
+        }
+        return await handlers[command](arguments)
+
+    async def _get_parameter(self, arguments: Arguments) -> Confirmed:
+        raw = await self._parameters.read(_parameter(arguments))
+        return Confirmed((len(raw), int.from_bytes(raw[:4], "little"), raw))
+
+    async def _set_parameter(self, arguments: Arguments) -> Confirmed:
+        value, size = arguments["value"], arguments["size"]
+        if value >= 256**size:
+            raise InvalidValue(f"{value} does not fit a size of {size}")
+        data = value.to_bytes(size, "little")
+        return await self._set_parameter_bytes({**arguments, "data": data})
+
+    async def _set_parameter_bytes(self, arguments: Arguments) -> Confirmed:
+        await self._parameters.write(_parameter(arguments), Format("bytes"), arguments["data"])
+        return Confirmed()
+
+    async def _link(self, arguments: Arguments) -> Confirmed:
+        source, target = _channel(arguments, "source_"), _channel(arguments, "target_")
+        try:
+            (status,) = await self._arbitrator.ask(Request.LINK, source.pack() + target.pack())
+        except BaseException:  # even a refused link may be half made
+            self._inventory.doubt(target.node)
+            raise
+        self._inventory.note_link(Link(source, target, status))
+        return Confirmed((status,))
+
+    async def _passthrough(self, arguments: Arguments) -> Confirmed:
+        node = _address(arguments)
+        data = bytes(arguments[f"byte_{n + 1}"] for n in range(arguments["length"]))
+        function = data[0]
+        if function not in self.options.passthrough_functions:
+            raise InvalidValue(f"function {function} is not in the option passthrough_functions")
+        try:
+            body = await self._arbitrator.ask(Request.PASSTHROUGH, CanMessage(node, data).pack())
+        finally:
+            if function != Function.GET_PARAMETER:
+                self._doubt(node)
+        reply = CanMessage.unpack(body).data
+        _check_can_reply(function, reply)
+        return Confirmed((len(reply), *reply.ljust(CAN_LENGTH, b"\0")))
+
+    async def _reset_node(self, arguments: Arguments) -> Confirmed:
+        node = _address(arguments)
+        numbers = [number for number, found in (await self._list_nodes()).items() if found == node]
+        if len(numbers) != 1:
+            raise InvalidValue(f"the arbitrator lists {len(numbers)} nodes as {node}")
+        # A reset goes by number, and numbers move when nodes come and go.
+        if (await self._list_nodes(numbers)).get(numbers[0]) != node:
+            raise NotSent("the bus is changing, so another node might have been reset")
+        return await self._reset(numbers[0], {numbers[0]: node})
+
+    async def _reset_all(self, arguments: Arguments) -> Confirmed:
+        return await self._reset(WHOLE_BUS, await self._list_nodes())
+
+    async def _list_nodes(self, numbers: Iterable[int] | None = None) -> dict[int, Address]:
+        """The nodes by their present numbers, without those that the arbitrator will not name."""
+        nodes = {}
+        try:
+            if numbers is None:
+                counts = Counts(*await self._arbitrator.ask(Request.GET_COUNTS))
+                numbers = range(1, counts.devices + 1)
+            for number in numbers:
+                with suppress(Refused):
+                    body = await self._arbitrator.ask(Request.GET_DEVICE, bytes([number]))
+                    nodes[number] = Address.unpack(body)
+        except Refused:  # a bus in that state may be just the one that needs a reset
+            return {}
+        except DeviceError as error:
+            raise NotSent(f"the nodes could not be listed: {error}") from error
+        return nodes
+
+    async def _reset(self, code: int, targets: Mapping[int, Address]) -> Confirmed:
+        node = targets.get(code)
+        what = f"node {node}" if node else "the bus"
+        timeout = RESET_TIMEOUTS * self.timing.timeout
+        try:
+            await self._arbitrator.ask(Request.RESET, bytes([code]), timeout=timeout)
+        except ResetFailed as error:
+            failed = [at for number, at in targets.items() if not was_reset(error.bitmap, number)]
+            self._note_reset(error.bitmap, targets.values(), failed)
+            message = f"The reset of {what} failed"
+            if failed:
+                message += f": no confirmation from {', '.join(map(str, failed))}"
+            self.event(message, 500)
+            raise Refused(f"{message} (result {error.bitmap.hex()})") from None
+        finally:
+            # A node may restart without confirming it, and needs a moment to bind again.
+            self._doubt(node, delay=self.timing.timeout)
+        self._note_reset(b"", targets.values(), [])
+        self.event(f"Reset {what}", 300)
+        return Confirmed()
+
+    def _note_reset(self, bitmap: bytes, targets: Iterable[Address], failed: list[Address]) -> None:
+        self._reset_bitmap = bitmap
+        self.publish({"bus.reset_bitmap": bitmap.hex()})
+        self._inventory.note_reset({node: node not in failed for node in targets})
+
+    def _doubt(self, node: Address | None, delay: float = 0) -> None:
+        self._inventory.doubt(node, delay=delay)
+        self._parameters.doubt(node)
+
+
+def _check_can_reply(function: int, reply: bytes) -> None:
+    """The arbitrator only says that the node answered. A standard function tells how it went."""
+    if function not in list(Function):
+        return
+    if len(reply) < 2 or reply[0] != function | REPLY:
+        raise BadFrame(f"the node's reply ({reply.hex(' ')}) is not to function {function}")
+    too_long = function == Function.GET_PARAMETER and reply[1] == Status.NEEDS_BULK
+    if reply[1] != Status.SUCCESS and not too_long:
+        raise Refused(f"the node refused function {function}: {reply.hex(' ')}")
+
+
+def _address(arguments: Arguments, prefix: str = "") -> Address:
+    return Address(*(arguments[prefix + name] for name in Address._fields))
+
+
+def _channel(arguments: Arguments, prefix: str = "") -> Channel:
+    return Channel(_address(arguments, prefix), arguments[f"{prefix}channel"])
+
+
+def _parameter(arguments: Arguments) -> Parameter:
+    return Parameter(_channel(arguments), arguments["parameter"])

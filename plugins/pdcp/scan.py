@@ -1,0 +1,42 @@
+"""One pass through the arbitrator's lists of devices, channels and links."""
+
+from collections import deque
+
+from .codec import Channel, Counts, Info, Link
+from .tags import Kind, Part
+
+Record = Info | Link
+
+
+class Scan:
+    """What is still to be asked, and what has been found."""
+
+    def __init__(self, counts: Counts, began: float) -> None:
+        self.began = began
+        self.questions = deque(
+            (kind, number)
+            for kind, count in zip(Kind, counts, strict=True)
+            for number in range(1, count + 1)
+        )
+        self.found: dict[Part, Record] = {}
+        self.doubles: set[Part] = set()
+        self.gaps: set[Kind] = set()
+        """Lists with an entry that could not be read: they prove nothing absent."""
+
+    def note(self, kind: Kind, body: bytes) -> None:
+        record = Link.unpack(body) if kind is Kind.LINK else Info.unpack(body)
+        if isinstance(record, Link):
+            part = Part(kind, record.input)
+        elif kind is Kind.NODE:
+            part = Part(kind, Channel(record.channel.node, 0))
+        else:
+            part = Part(kind, record.channel)
+        if part in self.found:
+            self.doubles.add(part)
+        self.found.setdefault(part, record)
+
+    def lacks(self, part: Part) -> bool:
+        return part not in self.found and part.kind not in self.gaps
+
+    def agrees_with(self, other: "Scan") -> bool:
+        return self.found.keys() == other.found.keys() and self.gaps == other.gaps
