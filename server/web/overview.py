@@ -1,0 +1,103 @@
+"""Devices, links, alarms, clients and writes, for the page."""
+
+import time
+from itertools import islice
+from typing import Any
+
+from ...plugins.sdk.links.can import CanLink
+from ...plugins.sdk.links.link import Link
+from ...plugins.sdk.links.slcan import CanFrame
+from ...plugins.sdk.runtime.runner import Runner
+from ..callers import Client
+from ..core import Core
+from .alarms import ActiveAlarms
+from .tree import Json
+
+MAX_ALARMS = 100
+MAX_CLIENTS = 200
+MAX_WRITES = 20
+MAX_FRAME = 300  # bytes shown of one chunk; a Modbus frame fits
+
+
+def overview(core: Core, alarms: ActiveAlarms) -> Json:
+    clients = [client for service in core.services.values() for client in service.clients()]
+    writes = (one for one in reversed(core.audit.recent) if one["event"] in ("write", "command"))
+    return {
+        "time": time.time(),
+        "servers": {name: service.url for name, service in core.services.items() if service.url},
+        "tag_count": len(core.space.points),
+        "alarm_count": len(alarms),
+        "client_count": len(clients),
+        "devices": [_device(runner) for runner in core.runners.values()],
+        "links": [_link(link) for link in core.links.values()],
+        "alarms": [
+            {
+                "path": point.path,
+                "message": point.tag.alarm.message,
+                "severity": point.tag.alarm.severity,
+                "quality": point.quality.name.lower(),
+                "since": since,
+            }
+            for point, since in islice(alarms, MAX_ALARMS)
+            if point.tag.alarm
+        ],
+        "clients": [_client(client) for client in clients[:MAX_CLIENTS]],
+        "writes": list(islice(writes, MAX_WRITES)),
+    }
+
+
+def trace(link: Link[Any]) -> list[Json]:
+    """The link's last frames, the newest first."""
+    return [
+        {"time": when, "direction": direction, "hex": _hex(unit)}
+        for when, direction, unit in reversed(link.trace)
+    ]
+
+
+def _device(runner: Runner) -> Json:
+    device, traffic = runner.device, runner.traffic
+    return {
+        "name": device.name,
+        "plugin": device.plugin,
+        "state": "online" if device.online else "offline" if runner.lost else "connecting",
+        "last_error": runner.last_error,
+        "link": runner.link.name if runner.link else None,
+        "modbus_unit": device.modbus_unit,
+        "tag_count": len(device.points),
+        "data_age": device.points["comm.data_age"].value,
+        "requests": traffic.requests,
+        "timeouts": traffic.timeouts,
+        "bad_frames": traffic.bad_frames,
+        "losses": runner.losses,
+    }
+
+
+def _link(link: Link[Any]) -> Json:
+    return {
+        "name": link.name,
+        "where": link.where,
+        "open": link.is_open,
+        "failure": link.failure,
+        "counts": "frames" if isinstance(link, CanLink) else "bytes",
+        "opens": link.counters.opens,
+        "received": link.counters.received,
+        "sent": link.counters.sent,
+    }
+
+
+def _client(client: Client) -> Json:
+    caller = client.caller
+    return {
+        "via": caller.via,
+        "address": caller.address,
+        "user": caller.user,
+        "since": client.since,
+        "detail": client.detail[:200],
+    }
+
+
+def _hex(unit: bytes | CanFrame) -> str:
+    if isinstance(unit, CanFrame):
+        return f"{unit.id:0{8 if unit.extended else 3}X} # {unit.data.hex(' ').upper()}".strip()
+    rest = f" and {len(unit) - MAX_FRAME} more bytes" if len(unit) > MAX_FRAME else ""
+    return unit[:MAX_FRAME].hex(" ").upper() + rest

@@ -1,0 +1,125 @@
+"""The HTTP server of the status page."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
+
+from ..callers import Client
+from ..config.section import Address
+from ..core import Core
+from ..users import Users
+from .access import Access
+from .routes import HEALTH, Routes
+from .settings import WebSettings
+from .tls import Tls
+
+log = logging.getLogger(__name__)
+
+MAX_CONNECTIONS = 128
+IDLE_TIMEOUT = 30.0
+HANDSHAKE_TIMEOUT = 10.0
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "Server": "Tagbridge",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """A port scan, or a browser that hangs up, must not fill the log with tracebacks."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | ConnectionError)
+
+
+log.addFilter(_is_our_fault)
+
+
+class WebServer:
+    def __init__(self, core: Core, settings: WebSettings) -> None:
+        self.url = ""
+        self._space = core.space
+        self._listen = settings.listen
+        self._tls = None
+        if settings.certificate or settings.private_key:
+            self._tls = Tls(core.directory, settings.certificate, settings.private_key)
+        self._access = Access(Users(core.state_dir) if settings.needs_login else None, core.audit)
+        self._routes = Routes(core)
+        app = web.Application(middlewares=[self._guard])
+        app.add_routes(self._routes.table())
+        app.on_response_prepare.append(_add_headers)
+        self._runner = web.AppRunner(
+            app,
+            logger=log,
+            access_log=None,
+            handler_cancellation=True,
+            keepalive_timeout=IDLE_TIMEOUT,
+            shutdown_timeout=0.5,
+            auto_decompress=False,
+        )
+
+    async def start(self) -> None:
+        await self._runner.setup()
+        self._listener = await asyncio.get_running_loop().create_server(
+            self._accept,
+            self._listen.host,
+            self._listen.port,
+            ssl=self._tls.context if self._tls else None,
+            ssl_handshake_timeout=HANDSHAKE_TIMEOUT if self._tls else None,
+        )
+        address = Address(self._listen.host, self._listener.sockets[0].getsockname()[1])
+        self.url = f"{'https' if self._tls else 'http'}://{address}"
+        if not (self._tls or address.is_loopback):
+            log.warning("passwords reach %s unencrypted; set web.certificate", self.url)
+        for observer in self._routes.observers:
+            self._space.observers.append(observer)
+            for device in self._space:
+                observer.added(device, list(device.points.values()), ())
+
+    async def stop(self) -> None:
+        self._listener.close()
+        self._hang_up(keep=0)
+        await self._runner.cleanup()
+        for observer in self._routes.observers:
+            self._space.observers.remove(observer)
+            for device in self._space:
+                observer.removed(device, list(device.points.values()), ())
+
+    def clients(self) -> Sequence[Client]:
+        return self._access.clients()
+
+    def _accept(self) -> asyncio.Protocol:
+        assert self._runner.server
+        if self._tls:
+            self._tls.refresh()
+        # The oldest makes room: idle connections can neither use up the process's file
+        # descriptors nor lock anyone out, and a browser simply connects again.
+        self._hang_up(keep=MAX_CONNECTIONS - 1)
+        return self._runner.server()
+
+    def _hang_up(self, *, keep: int) -> None:
+        assert self._runner.server
+        transports = [one.transport for one in self._runner.server.connections if one.transport]
+        for transport in transports[::-1][keep:]:
+            transport.abort()
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path != HEALTH:
+            await self._access.admit(request)
+        return await handler(request)
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)
