@@ -1,1 +1,21 @@
-"""The megmeet_rectifier plugin."""
+"""Megmeet rectifier modules on a CAN bus."""
+
+from ..sdk import Example, Plugin, hookimpl
+from .driver import Rectifier
+from .options import RectifierOptions
+from .simulator import RectifierSimulator
+
+
+@hookimpl
+def tagbridge_plugin() -> Plugin:
+    return Plugin(
+        name="megmeet_rectifier",
+        summary="Megmeet rectifier modules on a CAN bus",
+        api_version=1,
+        driver=Rectifier,
+        options=RectifierOptions,
+        links=("can",),
+        bitrate=125_000,
+        simulator=RectifierSimulator,
+        example=Example(device="rect1", options={"modules": 2}),
+    )
