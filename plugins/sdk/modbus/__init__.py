@@ -1,1 +1,22 @@
-"""A Modbus client for drivers."""
+"""For plugins whose device speaks Modbus RTU, Modbus TCP or RTU over TCP."""
+
+from .client import ModbusClient, ModbusRefusal
+from .driver import ModbusDriver
+from .fields import Bits, Codec, Field, Number, Text
+from .frames import Table
+from .options import ModbusOptions
+from .simulator import ModbusSimulator
+
+__all__ = [
+    "Bits",
+    "Codec",
+    "Field",
+    "ModbusClient",
+    "ModbusDriver",
+    "ModbusOptions",
+    "ModbusRefusal",
+    "ModbusSimulator",
+    "Number",
+    "Table",
+    "Text",
+]

@@ -1,0 +1,174 @@
+"""Reads and writes one Modbus unit, and makes sure that each answer is the right one."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Callable, Sequence
+
+from ..errors import DeviceError, NoReply, NotSent, Refused
+from ..links.ports import StreamPort
+from .frames import (
+    EXCEPTION,
+    Framing,
+    ReplyFinder,
+    Request,
+    Table,
+    frame,
+    read_request,
+    words_of,
+    write_request,
+)
+
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, ACKNOWLEDGE, BUSY = 1, 2, 3, 5, 6
+_GATEWAY_FAILURES = (0x0A, 0x0B)
+_MEANINGS = {
+    1: "illegal function",
+    2: "illegal address",
+    3: "illegal value",
+    4: "device failure",
+    5: "still working",
+    6: "busy",
+}
+_SHORTEST_RTU_GAP = 0.00175
+LATE_TIMEOUTS, LATEST = 4, 10.0
+"""How long an RTU answer is still reckoned with: in time-outs, and at most in seconds."""
+
+# Shared, so that a driver which restarts on an open connection repeats no recent id.
+_transactions = itertools.cycle(range(1, 0x10000))
+
+
+class ModbusRefusal(Refused):
+    """The device answered with the exception `code`."""
+
+    def __init__(self, code: int) -> None:
+        meaning = _MEANINGS.get(code, "not a standard one")
+        super().__init__(f"the device answered with exception {code} ({meaning})")
+        self.code = code
+
+
+class _Unreachable(NoReply):
+    """A gateway answered in the device's place."""
+
+
+class ModbusClient:
+    """One unit on a serial or TCP link. A write is never repeated unless it was refused.
+
+    An RTU reply does not say what it answers, but replies keep their order. So while one may still
+    come, nothing is asked that it could pass for, until a reply of another length has been seen.
+    """
+
+    def __init__(
+        self,
+        port: StreamPort,
+        *,
+        unit: int,
+        framing: Framing,
+        timeout: float,
+        gap: float = 0,
+        write_function: int | None = None,
+    ) -> None:
+        self._port = port
+        self._unit = unit
+        self._framing = framing
+        self._timeout = timeout
+        self._gap = max(gap, 3.5 * port.byte_time, _SHORTEST_RTU_GAP) if framing == "rtu" else gap
+        self._write_function = write_function
+        self._owed: dict[Request, float] = {}  # until when each one's answer may come
+        self._replies: dict[Request, bytes] = {}  # the latest to each read
+        self._last_reply = b""
+        self._slowest = 0.0  # of the recent round trips
+
+    async def read(self, table: Table, address: int, count: int) -> Sequence[int]:
+        """Registers, or bits as 0 and 1. Raises ModbusRefusal, NoReply or LinkDown."""
+        return words_of(_accepted(await self._read(read_request(table, address, count))), count)
+
+    async def write(self, table: Table, address: int, words: Sequence[int]) -> None:
+        """Write holding registers or one coil, and wait for the acknowledgement."""
+        if table == "coil":
+            await self._write(write_request(5, address, words))
+        elif len(words) > 1:
+            await self._write(write_request(16, address, words))
+        else:
+            try:
+                await self._write(write_request(self._write_function or 16, address, words))
+            except ModbusRefusal as refusal:
+                if self._write_function or refusal.code not in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS):
+                    raise
+                await self._write(write_request(6, address, words))
+                self._write_function = 6
+
+    async def _read(self, request: Request) -> bytes:
+        start = request.reply_start
+        await self._rule_out(lambda owed: owed != request and owed.reply_start == start)
+        before = self._last_reply
+        reply = await self._ask(request)
+        doubled = self._framing == "rtu" and reply == before != self._replies.get(request)
+        if doubled:  # or just equal; if not, the true answer is on its way
+            self._owed.setdefault(request, time.monotonic() + 2 * self._slowest + 0.05)
+        if doubled or any(owed != request and owed.fits(reply) for owed in self._owed):
+            await self._rule_out(lambda owed: owed.fits(reply))
+            reply = await self._ask(request)
+        self._replies[request] = reply
+        return reply
+
+    async def _write(self, request: Request) -> None:
+        try:
+            await self._rule_out(lambda owed: owed.is_write)
+        except DeviceError as error:
+            raise NotSent(f"the device has been silent since the last write: {error}") from None
+        reply = await self._ask(request)
+        if reply == bytes([request.pdu[0] | EXCEPTION, ACKNOWLEDGE]):
+            raise DeviceError("the device took the write, but has not finished it")
+        _accepted(reply)
+
+    async def _rule_out(self, confusable: Callable[[Request], bool]) -> None:
+        """Return once no late answer can come to a request that is `confusable`."""
+        if not any(map(confusable, self._owed)):
+            return
+        taken = {owed.reply_start for owed in self._owed}
+        for read, reply in self._replies.items():
+            if read.reply_start not in taken and not reply[0] & EXCEPTION:
+                await self._ask(read)
+                break
+        for owed in list(filter(confusable, self._owed)):
+            await asyncio.sleep(self._owed.get(owed, 0) - time.monotonic())
+            self._owed.pop(owed, None)
+
+    async def _ask(self, request: Request) -> bytes:
+        """The PDU of the first reply that fits."""
+        transaction = next(_transactions)
+        find = ReplyFinder(self._framing, self._unit, transaction, request)
+        data = frame(self._framing, self._unit, transaction, request.pdu)
+        timeout = self._timeout + find.size * self._port.byte_time
+
+        def parse(received: bytes) -> bytes | None:
+            reply = find(received)
+            if reply and reply[0] & EXCEPTION and reply[1] in _GATEWAY_FAILURES:
+                raise _Unreachable(f"the gateway cannot reach unit {self._unit}")
+            return reply
+
+        if self._framing == "tcp":
+            return await self._port.request(data, parse, timeout=timeout, gap=self._gap, settle=0)
+        async with self._port.turn():
+            began = time.monotonic()
+            try:
+                reply = await self._port.request(data, parse, timeout=timeout, gap=self._gap)
+            except BaseException:
+                self._owe(request)
+                raise
+        self._slowest = min(max(0.9 * self._slowest, time.monotonic() - began - self._gap), timeout)
+        self._last_reply = reply
+        if any(owed.fits(reply) for owed in self._owed):
+            self._owe(request)
+        else:
+            self._owed.clear()
+        return reply
+
+    def _owe(self, request: Request) -> None:
+        self._owed[request] = time.monotonic() + min(LATE_TIMEOUTS * self._timeout, LATEST)
+
+
+def _accepted(reply: bytes) -> bytes:
+    if reply[0] & EXCEPTION:
+        raise ModbusRefusal(reply[1])
+    return reply

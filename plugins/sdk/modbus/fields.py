@@ -1,0 +1,172 @@
+"""Where a value lies in a device's registers, and how it is written there."""
+
+import math
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Literal
+
+from ....address_space.device import Reading
+from ....address_space.values import Value
+from ..errors import InvalidValue
+from .frames import Table
+
+NumberType = Literal["u16", "i16", "u32", "i32", "u64", "i64", "f32", "f64"]
+
+_FORMATS = {
+    name: struct.Struct(f">{code}")
+    for name, code in zip(
+        ("u16", "i16", "u32", "i32", "u64", "i64", "f32", "f64"), "HhIiQqfd", strict=True
+    )
+}
+
+
+class Codec(ABC):
+    """Converts between a value and `count` registers. Extend it for a device's own formats."""
+
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """How many registers it takes."""
+
+    @property
+    def partial(self) -> bool:
+        """Whether it shares its registers, so that a write must read them first."""
+        return False
+
+    @abstractmethod
+    def decode(self, words: Sequence[int]) -> Reading:
+        """The value, or the Quality that says why these words hold none."""
+
+    def encode(self, value: Value, old: Sequence[int]) -> Sequence[int]:
+        """The words for `value`, or InvalidValue. A `partial` codec keeps the rest of `old`."""
+        raise InvalidValue("this value can only be read")
+
+    def confirms(self, written: Sequence[int], found: Sequence[int]) -> bool:
+        """Whether reading back `found` shows that the device took `written`."""
+        return self.decode(written) == self.decode(found)
+
+    @staticmethod
+    def to_bytes(words: Sequence[int]) -> bytes:
+        return struct.pack(f">{len(words)}H", *words)
+
+    @staticmethod
+    def to_words(data: bytes) -> Sequence[int]:
+        return struct.unpack(f">{len(data) // 2}H", data)
+
+
+@dataclass(frozen=True)
+class Number(Codec):
+    """value = raw x scale + offset. A write is rounded to the nearest step."""
+
+    type: NumberType = "u16"
+    scale: float = 1
+    offset: float = 0
+    low_first: bool = False
+
+    @property
+    def count(self) -> int:
+        return _FORMATS[self.type].size // 2
+
+    def decode(self, words: Sequence[int]) -> float:
+        data = self.to_bytes(words[::-1] if self.low_first else words)
+        raw: float = _FORMATS[self.type].unpack(data)[0]
+        if self.type == "f32":
+            raw = _shortest(raw)
+        factor, addend, divisor = self._terms
+        return (raw * factor + addend) / divisor
+
+    def encode(self, value: Value, old: Sequence[int] = ()) -> Sequence[int]:
+        assert isinstance(value, int | float)
+        factor, addend, divisor = self._terms
+        raw = (Fraction(value) * divisor - addend) / factor
+        try:
+            data = _FORMATS[self.type].pack(float(raw) if self.type[0] == "f" else round(raw))
+        except (struct.error, OverflowError):
+            raise InvalidValue(f"{value:g} does not fit the device's {self.type}") from None
+        return self.to_words(data)[:: -1 if self.low_first else 1]
+
+    @cached_property
+    def _terms(self) -> tuple[int, int, int]:
+        """Whole numbers, so that 528 x 0.1 is 52.8 and not 52.800000000000004."""
+        scale, offset = Fraction(str(self.scale)), Fraction(str(self.offset))
+        divisor = math.lcm(scale.denominator, offset.denominator)
+        return int(scale * divisor), int(offset * divisor), divisor
+
+
+@dataclass(frozen=True)
+class Bits(Codec):
+    """`width` bits from bit `first` up, in a number of `registers` words. Bit 0 is the lowest."""
+
+    first: int
+    width: int = 1
+    registers: int = 1
+    low_first: bool = False
+
+    @property
+    def count(self) -> int:
+        return self.registers
+
+    @property
+    def partial(self) -> bool:
+        return True
+
+    def decode(self, words: Sequence[int]) -> int:
+        return self._number(words) >> self.first & (1 << self.width) - 1
+
+    def encode(self, value: Value, old: Sequence[int]) -> Sequence[int]:
+        assert isinstance(value, int)
+        if not 0 <= value < 1 << self.width:
+            raise InvalidValue(f"{value} does not fit {self.width} bits")
+        number = self._number(old) ^ (self.decode(old) ^ value) << self.first
+        return self.to_words(number.to_bytes(2 * self.count))[:: -1 if self.low_first else 1]
+
+    def _number(self, words: Sequence[int]) -> int:
+        return int.from_bytes(self.to_bytes(words[::-1] if self.low_first else words))
+
+
+@dataclass(frozen=True)
+class Text(Codec):
+    """ASCII, two characters to a register, the first in the high byte, and padded with NUL."""
+
+    registers: int
+
+    @property
+    def count(self) -> int:
+        return self.registers
+
+    def decode(self, words: Sequence[int]) -> str:
+        text = self.to_bytes(words).partition(b"\0")[0].decode("ascii", "replace").rstrip(" ")
+        return "".join(char if char.isprintable() else "\ufffd" for char in text)
+
+    def encode(self, value: Value, old: Sequence[int] = ()) -> Sequence[int]:
+        assert isinstance(value, str)
+        if len(value) > 2 * self.count or not (value.isascii() and value.isprintable()):
+            raise InvalidValue(f"the device takes up to {2 * self.count} plain ASCII characters")
+        return self.to_words(value.encode().ljust(2 * self.count, b"\0"))
+
+
+@dataclass(frozen=True, slots=True)
+class Field:
+    """The place of the tag `name` in a device. `address` is as on the wire."""
+
+    name: str
+    address: int
+    codec: Codec
+    table: Table = "holding"
+
+    @property
+    def end(self) -> int:
+        return self.address + self.codec.count
+
+
+def _shortest(single: float) -> float:
+    """A float32 by its fewest digits: 230.1 rather than 230.10000610351562."""
+    for digits in (6, 7, 8):
+        short = float(f"{single:.{digits}g}")
+        if abs(short) < 3.4e38 and struct.pack("f", short) == struct.pack("f", single):
+            return short
+    return single
