@@ -1,1 +1,23 @@
-"""The alphaess plugin."""
+"""Alpha-ESS battery storage systems, by the maker's Modbus protocol V1.23."""
+
+from ..sdk import Example, Plugin, hookimpl
+from .driver import AlphaEss
+from .options import AlphaEssOptions
+from .simulator import AlphaEssSimulator
+
+PLUGIN = Plugin(
+    name="alphaess",
+    summary="Alpha-ESS battery storage systems, over Modbus TCP or RTU",
+    api_version=1,
+    driver=AlphaEss,
+    options=AlphaEssOptions,
+    links=("tcp", "serial"),
+    baudrate=9600,
+    simulator=AlphaEssSimulator,
+    example=Example(device="ess1", options={"model": "storion_t10", "max_power": 5000}),
+)
+
+
+@hookimpl
+def tagbridge_plugin() -> Plugin:
+    return PLUGIN

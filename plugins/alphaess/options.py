@@ -1,0 +1,75 @@
+"""The options, and the scales in which models depart from the protocol."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator
+
+from ..sdk.modbus import ModbusOptions
+from .industrial import MAX_CLUSTERS
+from .tags import POWER_OFFSET
+
+Model = Literal["standard", "smile_b3", "smile5", "storion_t10", "ems3"]
+Extra = Literal[
+    "industrial", "aux", "network", "safety", "factory", "calibration", "mec", "echonet"
+]
+
+UNCERTAIN_SCALES = ("schedule.reserve_soc", "schedule.charge_stop_soc")
+"""A wrong guess would turn 10 % into 100 %, so these are written only once their scale is set."""
+
+_GRID_VOLTAGES = [f"grid.voltage_l{phase}" for phase in (1, 2, 3)]
+_PV_VOLTAGES = [f"pv.meter.voltage_l{phase}" for phase in (1, 2, 3)]
+PRESETS: Mapping[Model, Mapping[str, float]] = {
+    "standard": {},
+    "smile_b3": {
+        **dict.fromkeys(_GRID_VOLTAGES + _PV_VOLTAGES, 0.1),
+        **dict.fromkeys(UNCERTAIN_SCALES, 1),
+        "battery.min_cell_voltage": 0.01,
+        "battery.max_cell_voltage": 0.01,
+        "inverter.temperature": 0.01,
+        "pv.total_energy": 0.01,
+    },
+    "smile5": {**dict.fromkeys(_GRID_VOLTAGES, 0.1), "grid.frequency": 0.1},
+    "storion_t10": dict.fromkeys(UNCERTAIN_SCALES, 0.1),
+    "ems3": {"pv.total_energy": 0.01},
+}
+
+
+class AlphaEssOptions(ModbusOptions):
+    unit: int = Field(85, ge=0, le=255)
+    """The device's own unit id."""
+    model: Model = "standard"
+    """Chooses the scales that differ between models. standard follows the protocol document."""
+    scales: dict[str, Annotated[float, Field(ge=1e-6, le=1e6)]] = Field(default_factory=dict)
+    """The value of one count, by tag name. These go over the model's."""
+    offsets: dict[str, Annotated[float, Field(ge=-1e6, le=1e6)]] = Field(default_factory=dict)
+    """What is added after scaling, by tag name."""
+    max_power: float | None = Field(None, ge=1, le=POWER_OFFSET)
+    """The most watts that a dispatch may ask for, either way. Without it, only 0 W is accepted."""
+    pv_meter: bool = True
+    """Whether to read the PV meter. Turn it off where there is none."""
+    blocks: list[Extra] = Field(default_factory=list)
+    """Further register blocks to read."""
+    clusters: int = Field(1, ge=0, le=MAX_CLUSTERS)
+    """With the industrial block: how many clusters have tags from the start."""
+    schedule_writes_per_hour: int = Field(120, ge=1, le=100_000)
+    """Limits wear on the flash memory that holds the schedule."""
+    time_zone: str = "UTC"
+    """The zone of the device's clock, such as Europe/Berlin."""
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _as_on_the_nameplate(cls, model: object) -> object:
+        return (
+            model.lower().replace("-", "_").replace(" ", "_") if isinstance(model, str) else model
+        )
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError("unknown time zone; use a name such as Europe/Berlin") from None
+        return name
