@@ -128,6 +128,10 @@ async def mbpoll(port, unit, address, *values, kind="4", count=1, word_order="hi
     options = ["-1", "-0", "-q", "-o", 10, "-p", port, "-a", unit, "-r", address, "-t", kind]
     options += ["-B"] if word_order == "high_first" else []
     options += ["127.0.0.1", "--", *values] if values else ["-c", count, "127.0.0.1"]
+    return await run_mbpoll(*options)
+
+
+async def run_mbpoll(*options):
     process = await asyncio.create_subprocess_exec(
         "mbpoll", *map(str, options), stdout=asyncio.subprocess.PIPE, stderr=asyncio.subprocess.PIPE
     )
