@@ -4,12 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
+from typing import Any
 
 from .layout import STATUS_BLOCK, lay_out
 from .points import Event, Frame, Method, Point
 from .quality import Quality
 from .tags import Command, Group
-from .values import Type, Value, convert
+from .values import Value, convert
 
 Reading = Value | Quality
 """What a driver publishes for a tag: a value, or why there is none."""
@@ -18,7 +19,6 @@ MAX_TAGS = 200_000
 STATUS_GROUP = "comm"
 
 _GOOD = Quality.GOOD
-_DOUBLE = Type.DOUBLE
 
 
 class Observer:
@@ -124,10 +124,12 @@ class Device:
         frame.deadline = deadline
         fault = None
         changes = 0
+        reading: Any
         for point, reading in zip(frame.points, readings.values(), strict=False):
             if reading == point.value and point.quality is _GOOD:
                 continue
-            if type(reading) is float and point.tag.type is _DOUBLE and reading - reading == 0:
+            kind, low, high = point.plain
+            if type(reading) is kind and low <= reading <= high:
                 point.value = reading
                 point.quality = _GOOD
             else:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from .layout import Register
 from .quality import Quality
 from .tags import Command, Tag
-from .values import Value
+from .values import NEVER_PLAIN, PLAIN, Value
 
 if TYPE_CHECKING:
     from .device import Device
@@ -41,6 +41,7 @@ class Point:
         "method",
         "name",
         "path",
+        "plain",
         "quality",
         "register",
         "tag",
@@ -56,6 +57,7 @@ class Point:
         self.name = name  # output.voltage
         self.path = f"{device.name}.{name}"  # ups1.output.voltage
         self.tag = tag
+        self.plain = PLAIN.get(tag.type, NEVER_PLAIN)
         self.register = register
         self.method = method  # set where the tag stands in for a command
         self.writable = False  # the plugin and the configuration both allow it

@@ -1,6 +1,7 @@
 """The types that a tag can have, and which Python values fit each."""
 
 import math
+import sys
 from datetime import UTC, datetime
 from enum import Enum
 
@@ -37,6 +38,14 @@ INTEGER_LIMITS = {
     Type.UINT32: (0, 0xFFFF_FFFF),
     Type.INT32: (-0x8000_0000, 0x7FFF_FFFF),
 }
+
+PLAIN: dict[Type, tuple[type, float, float]] = {
+    Type.DOUBLE: (float, -sys.float_info.max, sys.float_info.max),
+    Type.BOOLEAN: (bool, 0, 1),
+    **{kind: (int, *limits) for kind, limits in INTEGER_LIMITS.items()},
+}
+"""For numbers: the class and the limits of values that need no conversion."""
+NEVER_PLAIN = (type, 0, 0)
 
 
 def convert(kind: Type, value: object) -> Value:

@@ -24,7 +24,7 @@ class Example:
     device: str = "device1"
     options: Mapping[str, Any] = field(default_factory=dict)
     link: Mapping[str, Any] = field(default_factory=dict)
-    """Link settings that the plugin has no default for, such as `baudrate`."""
+    """A `baudrate` and a `bitrate`, where the plugin has no usual one."""
     files: Mapping[str, str] = field(default_factory=dict)
     """The text of each file that the options name."""
 

@@ -8,6 +8,7 @@ import typer
 import yaml
 
 from ...plugins.sdk import Plugin
+from ...plugins.sdk.testing.examples import with_speed
 from ..config.problems import suggest
 from ..plugin_host import discover
 from .console import fail, out, print_table
@@ -69,7 +70,7 @@ def _describe(plugin: Plugin) -> Iterator[str]:
     link = None
     if plugin.links:
         kind = plugin.links[0]
-        link = {"type": kind, **_SAMPLE_LINKS[kind], **plugin.example.link}
+        link = with_speed(plugin, {"type": kind, **_SAMPLE_LINKS[kind]})
     yield sample(plugin, link, dict(plugin.example.options)).rstrip()
 
 

@@ -5,13 +5,11 @@ from fnmatch import fnmatchcase
 
 from ...address_space.device import Device
 from ...plugins.sdk import Driver
-from ...plugins.sdk.links.settings import CanSettings, LinkSettings, SerialSettings
+from ...plugins.sdk.links.settings import SPEED_KEYS, CanSettings, LinkSettings, SerialSettings
 from ...plugins.sdk.runtime.runner import Runner
 from .model import DeviceSettings
 from .problems import Problem, suggest
 from .section import Address, Section
-
-_SPEED_KEYS = {"serial": "baudrate", "can": "bitrate"}
 
 
 def modbus_units(devices: Mapping[str, DeviceSettings]) -> Iterator[Problem]:
@@ -47,7 +45,7 @@ def share_link(
 ) -> LinkSettings:
     """Check that `users` can live together, and return `link` with the speed that they imply."""
     problems += _claims(name, users)
-    key = _SPEED_KEYS.get(link.type)
+    key = SPEED_KEYS.get(link.type)
     if key is None or getattr(link, key):
         return link
     speeds = {user.device.name: getattr(user.spec.plugin, key) for user in users}

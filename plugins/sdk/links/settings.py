@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 LinkType = Literal["serial", "tcp", "can"]
+SPEED_KEYS = {"serial": "baudrate", "can": "bitrate"}
 
 
 class Options(BaseModel):

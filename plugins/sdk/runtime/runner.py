@@ -5,11 +5,11 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ....address_space.device import Device, Reading
 from ....address_space.quality import Outcome, Quality
@@ -29,6 +29,8 @@ from .status import STATUS, TEST_FLOAT, TEST_PATTERN, WRAP_16, WRAP_32
 from .write_queue import Result, Step, WriteQueue
 
 log = logging.getLogger(__name__)
+
+Returned = TypeVar("Returned")
 
 LONGEST_BACK_OFF = 5.0
 HANG_LIMIT = 10.0
@@ -60,6 +62,16 @@ def resolve_timing(
     return Timing(
         poll_interval, timeout, given.get("stale_after") or usual.stale_after + 2 * slower
     )
+
+
+async def _contained(work: Awaitable[Returned]) -> Returned:
+    """A driver that exits, or lets a cancellation of its own escape, has merely failed."""
+    try:
+        return await work
+    except (SystemExit, asyncio.CancelledError) as error:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        raise RuntimeError(f"it raised {type(error).__name__}") from error
 
 
 class Runner:
@@ -141,13 +153,13 @@ class Runner:
     async def _run_step(self, step: Step) -> Confirmed:
         if step.method is None:
             try:
-                return await self.driver.write(step.values)
+                return await _contained(self.driver.write(step.values))
             except (Refused, InvalidValue, NotSent):
                 raise
             except BaseException:
                 self.invalidate(step.values)  # the old value may no longer be true
                 raise
-        reply = await self.driver.call(step.method.name, step.values)
+        reply = await _contained(self.driver.call(step.method.name, step.values))
         pairs = zip(step.method.command.results, reply.results, strict=True)
         return Confirmed(tuple(convert(tag.type, value) for tag, value in pairs), reply.clamped)
 
@@ -217,18 +229,18 @@ class Runner:
                 self._cycle = (guard, time.monotonic())
                 if self._started_on != opening:
                     self._started_on = None
-                    await self.driver.start()
+                    await _contained(self.driver.start())
                     self._started_on = opening
-                await self.driver.poll()
+                await _contained(self.driver.poll())
         except DeviceError as error:
             self._problem = str(error)
             self._note(self._problem)
             if isinstance(error, NoReply) and not self.device.online:
                 self._lose()
-        except TimeoutError:
-            self._blame(TimeoutError("a poll hung, and was cancelled"))
         except Exception as error:
-            self._blame(error)
+            self._blame(
+                TimeoutError("a poll hung, and was cancelled") if guard.expired() else error
+            )
         finally:
             self._cycle = None
 

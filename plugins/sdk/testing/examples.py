@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..links.settings import LinkType
+from ..links.settings import SPEED_KEYS, LinkType
 from ..plugin import Plugin
 from ..simulator import Simulator, reading_from
 from .wire import Wire
@@ -30,9 +30,12 @@ def example_simulator(
 
 
 def example_link(plugin: Plugin, wire: Wire) -> dict[str, Any]:
-    """The settings of a link to `wire`, with the speed that the plugin or its example gives."""
-    speeds = {"serial": ("baudrate", plugin.baudrate), "can": ("bitrate", plugin.bitrate)}
-    if wire.link_type not in speeds:
-        return wire.link
-    key, usual = speeds[wire.link_type]
-    return {**wire.link, key: plugin.example.link.get(key, usual)}
+    """The settings of a link to `wire`."""
+    return with_speed(plugin, wire.link)
+
+
+def with_speed(plugin: Plugin, link: dict[str, Any]) -> dict[str, Any]:
+    """`link`, with the speed that the plugin or its example gives for that type of link."""
+    key = SPEED_KEYS.get(link["type"], "")
+    speed = plugin.example.link.get(key) or getattr(plugin, key, None)
+    return {**link, key: speed} if speed else link

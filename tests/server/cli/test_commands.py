@@ -1,0 +1,102 @@
+import csv
+import io
+import json
+import socket
+
+import jsonschema
+import pytest
+import yaml
+
+from tagbridge.server.plugin_host import discover
+
+
+async def test_init_writes_what_passes_check_and_overwrites_nothing(tagbridge, tmp_path):
+    assert (await tagbridge("init")).status == 0
+    checked = await tagbridge("check", "tagbridge.yaml")
+    assert (checked.status, checked.out[:23]) == (0, "tagbridge.yaml is valid")
+    (tmp_path / "tagbridge.yaml").write_text("mine")
+    again = await tagbridge("init")
+    assert (again.status, (tmp_path / "tagbridge.yaml").read_text()) == (2, "mine")
+    assert [path.name for path in tmp_path.iterdir()] == ["tagbridge.yaml"]
+
+
+async def test_check_lists_mistakes_and_exits_2(tagbridge, tmp_path):
+    (tmp_path / "site.yaml").write_text("version: 1\nmodbus: {lisen: x}\nopcau:\n")
+    ended = await tagbridge("check", "site.yaml")
+    assert ended.status == 2
+    assert ended.err.splitlines() == [
+        "site.yaml:2: modbus.lisen: unknown key; did you mean 'listen'?",
+        "site.yaml:3: opcau: unknown key; did you mean 'opcua'?",
+    ]
+
+
+async def test_check_warns_of_a_port_in_use(tagbridge, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        (tmp_path / "site.yaml").write_text(f"version: 1\nmodbus: {{listen: '{address}'}}")
+        ended = await tagbridge("check", "site.yaml")
+    assert ended.status == 0
+    assert ended.err.startswith(f"warning: site.yaml:2: modbus.listen: {address} is in use")
+
+
+async def test_the_three_tag_lists_agree(tagbridge):
+    await tagbridge("init")
+    as_json, as_csv, as_table = [
+        (await tagbridge("tags", "tagbridge.yaml", "--format", form)).out
+        for form in ("json", "csv", "table")
+    ]
+    rows = json.loads(as_json)
+    names = [row["tag"] for row in rows]
+    assert [row["tag"] for row in csv.DictReader(io.StringIO(as_csv.lstrip("\ufeff")))] == names
+    assert [line.split()[0] for line in as_table.splitlines()[1:]] == names
+    voltage = rows[names.index("ups1.output.voltage")]
+    assert (voltage["node_id"], voltage["unit"]) == ("ns=2;s=ups1.output.voltage", "V")
+    assert (voltage["modbus_unit"], voltage["modbus_type"]) == (1, "f32")
+
+
+@pytest.mark.parametrize("name", discover().plugins)
+async def test_each_plugins_sample_passes_check_and_the_schema(tagbridge, tmp_path, name):
+    plugin = discover().plugins[name]
+    assert f"\n{name} " in (await tagbridge("plugins")).out
+    sample = (await tagbridge("plugins", name)).out
+    assert all(f"#   {option}" in sample for option in plugin.options.model_fields)
+    for file, text in {"site.yaml": sample, **plugin.example.files}.items():
+        (tmp_path / file).write_text(text, encoding="utf-8")
+    assert (await tagbridge("check", "site.yaml")).status == 0
+    validator = jsonschema.Draft202012Validator(json.loads((await tagbridge("schema")).out))
+    config = yaml.safe_load(sample)
+    validator.validate(config)
+    config["devices"][plugin.example.device]["options"]["misspelt"] = 1
+    assert not validator.is_valid(config)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("check absent.yaml", "absent.yaml: cannot read it: No such file"),
+        ("tags .", "not a regular file"),
+        ("init absent/site.yaml", "cannot write"),
+        ("plugins pdus", "did you mean 'pdu'?"),
+        ("demo nothing", "unknown plugin 'nothing'"),
+        ("simulate metasystem_ups --link can", "does not run on 'can'"),
+        ("simulate megmeet_rectifier --option modules", "expected KEY=VALUE"),
+        ("simulate megmeet_rectifier --option module=2", "did you mean 'modules'?"),
+        ("simulate generic_modbus --option table=absent.csv", "cannot read it"),
+        ("new-plugin ../outside", "a plugin's name is"),
+        ("new-plugin pdu", "installed already"),
+    ],
+)
+async def test_a_users_mistake_exits_2_with_its_cause(tagbridge, arguments, cause):
+    ended = await tagbridge(*arguments.split())
+    assert ended.status == 2
+    assert cause in ended.err
+
+
+async def test_new_plugin_overwrites_nothing(tagbridge, tmp_path):
+    assert (await tagbridge("new-plugin", "Acme-Meter")).status == 0
+    driver = tmp_path / "tagbridge-acme-meter/tagbridge_acme_meter/driver.py"
+    assert "class AcmeMeterDriver" in driver.read_text("utf-8")
+    assert len(driver.read_text("utf-8").splitlines()) < 60
+    driver.write_text("mine")
+    assert (await tagbridge("new-plugin", "acme_meter")).status == 2
+    assert driver.read_text() == "mine"

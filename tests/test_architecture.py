@@ -1,0 +1,83 @@
+"""Imports run one way, and every package is shipped."""
+
+import ast
+import tomllib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SOURCES = sorted(
+    path.relative_to(ROOT)
+    for top in ("address_space", "plugins", "server")
+    for path in (ROOT / top).rglob("*.py")
+    if "templates" not in path.parts[len(ROOT.parts) :]
+)
+INPUT_AND_OUTPUT = {"asyncio", "socket", "serial", "can", "os", "pathlib", "time", "threading"}
+PUBLIC_SDK = {"tagbridge.plugins.sdk", "tagbridge.plugins.sdk.modbus"}
+
+
+def imports(path, text):
+    """The absolute name of each module that `text`, found at `path`, imports from."""
+    package = ".".join(("tagbridge", *path.parent.parts))
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                inner = ROOT.joinpath(*base.split(".")[1:], alias.name)
+                is_module = inner.is_dir() or inner.with_suffix(".py").is_file()
+                yield f"{base}.{alias.name}" if is_module and "tagbridge" in base else base
+
+
+def within(module, *packages):
+    return any(f"{module}.".startswith(f"tagbridge.{package}.") for package in packages)
+
+
+def is_allowed(path, module):
+    top, library = path.parts[0], module.partition(".")[0]
+    if library == "asyncua":
+        return path.parts[:2] == ("server", "opcua")
+    if library != "tagbridge":
+        is_pure = top == "address_space" or path.name == "codec.py"
+        return not (is_pure and library in INPUT_AND_OUTPUT)
+    if top == "address_space":
+        return within(module, "address_space")
+    if top == "server":
+        return within(module, "server", "plugins.sdk", "address_space")
+    if path.parts[1] == "sdk":
+        return within(module, "plugins.sdk", "address_space")
+    return module in PUBLIC_SDK or within(module, f"plugins.{path.parts[1]}")
+
+
+def violations(path, text):
+    return [f"{path}: {module}" for module in imports(path, text) if not is_allowed(path, module)]
+
+
+def test_imports_run_one_way():
+    assert [v for path in SOURCES for v in violations(path, (ROOT / path).read_text("utf-8"))] == []
+
+
+@pytest.mark.parametrize(
+    ("path", "text"),
+    [
+        ("address_space/tags.py", "from ..plugins.sdk import Tag"),
+        ("address_space/tags.py", "import socket"),
+        ("plugins/sdk/driver.py", "from ...server import core"),
+        ("plugins/pdu/driver.py", "from .. import pdcp"),
+        ("plugins/pdu/driver.py", "from ..sdk.links.can import CanLink"),
+        ("plugins/pdu/codec.py", "import time"),
+        ("server/core.py", "from ..plugins.pdu import codec"),
+        ("server/core.py", "def later():\n    from asyncua import ua"),
+    ],
+)
+def test_a_wrong_import_is_caught(path, text):
+    assert violations(Path(path), text)
+
+
+def test_every_package_is_shipped():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(("tagbridge", *path.parent.parts)) for path in SOURCES}
+    assert set(listed) == found | {"tagbridge"}
