@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 from cryptography import x509
 
+from ...address_space.values import printable
 from ...plugins.sdk.files import FileError
 from ..certificate_files import (
     Credential,
@@ -114,5 +115,4 @@ def _describe(credential: Credential) -> str:
     else:
         parts = [f"{len(credential)} revoked by {credential.issuer.rfc4514_string()}"]
     # Anyone who can reach the server chooses these texts: keep them from steering the terminal.
-    text = "  ".join(part[:200] for part in (thumbprint(credential), *parts) if part)
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return "  ".join(printable(part[:200]) for part in (thumbprint(credential), *parts) if part)

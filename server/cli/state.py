@@ -12,6 +12,7 @@ from .console import fail
 @contextmanager
 def state_dir(config: Path, *mistakes: type[Exception]) -> Iterator[Path]:
     """Yield the folder. Trouble with it, and `mistakes`, end the command with a plain message."""
+    expected: tuple[type[Exception], ...] = (ConfigError, *mistakes)
     try:
         yield state_dir_of(config)
     except BrokenPipeError:
@@ -20,5 +21,5 @@ def state_dir(config: Path, *mistakes: type[Exception]) -> Iterator[Path]:
         advice = "; run this as the service's user, or with sudo"
         denied = isinstance(error, PermissionError)
         fail(f"cannot use {error.filename}: {error.strerror}{advice if denied else ''}")
-    except (ConfigError, *mistakes) as error:
+    except expected as error:
         fail(error)

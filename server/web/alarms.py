@@ -1,47 +1,29 @@
-"""The alarms that are active now, kept up as they change so that no request has to search."""
+"""A summary of the alarms that are active now."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+import heapq
+from collections import Counter
+from dataclasses import dataclass, field
 
-from ...address_space.device import Device, Observer
-from ...address_space.points import Method, Point
+from ..alarms import Alarms, Notice
+from .pacing import Pacer
+
+MAX_LISTED = 100
+SLICE = 1000
 
 
-class ActiveAlarms(Observer):
-    """An alarm that has gone stale stays active: nothing says that it has ended."""
+@dataclass
+class ActiveAlarms:
+    per_device: Counter[str] = field(default_factory=Counter)
+    worst: list[Notice] = field(default_factory=list)
+    """The most severe first, then the newest."""
 
-    def __init__(self) -> None:
-        self.per_device: Counter[str] = Counter()
-        self._by_severity: defaultdict[int, dict[Point, float]] = defaultdict(dict)
 
-    def __len__(self) -> int:
-        return self.per_device.total()
-
-    def __iter__(self) -> Iterator[tuple[Point, float]]:
-        """Each with the time that it began: the most severe first, then the newest."""
-        for severity in sorted(self._by_severity, reverse=True):
-            yield from reversed(self._by_severity[severity].items())
-
-    def added(self, device: Device, points: Sequence[Point], methods: Sequence[Method]) -> None:
-        for point in points:
-            if point.tag.alarm:
-                point.watch(self._changed)
-                self._changed(point)
-
-    def removed(self, device: Device, points: Sequence[Point], methods: Sequence[Method]) -> None:
-        for point in points:
-            if point.tag.alarm:
-                point.unwatch(self._changed)
-                self._set(point, active=False)
-
-    def _changed(self, point: Point) -> None:
-        self._set(point, active=bool(point.value))
-
-    def _set(self, point: Point, *, active: bool) -> None:
-        assert point.tag.alarm
-        alike = self._by_severity[point.tag.alarm.severity]
-        self.per_device[point.device.name] += active - (point in alike)
-        if active:
-            alike.setdefault(point, point.changed_at)
-        else:
-            alike.pop(point, None)
+async def active_alarms(alarms: Alarms, pacer: Pacer) -> ActiveAlarms:
+    summary = ActiveAlarms()
+    async for notices in pacer.slices(list(alarms.latest.values()), SLICE):
+        active = [one for one in notices if one.condition and one.condition.active]
+        summary.per_device.update(one.device for one in active)
+        summary.worst = heapq.nlargest(
+            MAX_LISTED, summary.worst + active, key=lambda one: (one.severity, one.time)
+        )
+    return summary

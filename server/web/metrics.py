@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 
 from ..core import Core
 from .alarms import ActiveAlarms
+from .overview import history_problem
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -71,4 +72,6 @@ def _families(core: Core, alarms: ActiveAlarms) -> Iterator[Metric]:
         if service.url:
             clients.add_metric([name], len(service.clients()))
     yield clients
+    if (problem := history_problem(core)) is not None:
+        yield Gauge("tagbridge_history_recording", "0 while the history cannot write", not problem)
     yield from ProcessCollector(registry=None).collect()

@@ -13,7 +13,6 @@ from ..core import Core
 from .alarms import ActiveAlarms
 from .tree import Json
 
-MAX_ALARMS = 100
 MAX_CLIENTS = 200
 MAX_WRITES = 20
 MAX_FRAME = 300  # bytes shown of one chunk; a Modbus frame fits
@@ -25,25 +24,32 @@ def overview(core: Core, alarms: ActiveAlarms) -> Json:
     return {
         "time": time.time(),
         "servers": {name: service.url for name, service in core.services.items() if service.url},
+        "history_problem": history_problem(core),
         "tag_count": len(core.space.points),
-        "alarm_count": len(alarms),
+        "alarm_count": alarms.per_device.total(),
         "client_count": len(clients),
         "devices": [_device(runner) for runner in core.runners.values()],
         "links": [_link(link) for link in core.links.values()],
         "alarms": [
             {
-                "path": point.path,
-                "message": point.tag.alarm.message,
-                "severity": point.tag.alarm.severity,
-                "quality": point.quality.name.lower(),
-                "since": since,
+                "path": condition.path,
+                "message": notice.message,
+                "severity": notice.severity,
+                "quality": condition.quality.name.lower(),
+                "acknowledged": condition.acknowledged,
+                "changed": notice.time,
             }
-            for point, since in islice(alarms, MAX_ALARMS)
-            if point.tag.alarm
+            for notice in alarms.worst
+            if (condition := notice.condition)
         ],
         "clients": [_client(client) for client in clients[:MAX_CLIENTS]],
         "writes": list(islice(writes, MAX_WRITES)),
     }
+
+
+def history_problem(core: Core) -> str | None:
+    """Why nothing is being recorded: empty while all is well, None without a history."""
+    return getattr(core.services.get("history"), "problem", None)
 
 
 def trace(link: Link[Any]) -> list[Json]:

@@ -10,7 +10,7 @@ from aiohttp.typedefs import Handler
 from .. import tag_list
 from ..core import Core
 from . import metrics
-from .alarms import ActiveAlarms
+from .alarms import active_alarms
 from .overview import overview, trace
 from .pacing import Pacer
 from .tree import Tree, modbus_of, reading
@@ -32,10 +32,8 @@ class Routes:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._pacer = Pacer()
-        self._alarms = ActiveAlarms()
-        self._tree = Tree(core, self._pacer)
+        self.tree = Tree(core, self._pacer)
         self._about = {"version": metadata.version("tagbridge"), "started": time.time()}
-        self.observers = (self._alarms, self._tree)
 
     def table(self) -> list[web.RouteDef]:
         handlers: dict[str, Handler] = {
@@ -55,8 +53,8 @@ class Routes:
         return [web.get(path, handler) for path, handler in handlers.items()]
 
     async def _overview(self, request: web.Request) -> web.Response:
-        state = overview(self._core, self._alarms)
-        return web.json_response({**state, **self._about, "generation": self._tree.generation})
+        state = overview(self._core, await active_alarms(self._core.alarms, self._pacer))
+        return web.json_response({**state, **self._about, "generation": self.tree.generation})
 
     async def _tags(self, request: web.Request) -> web.Response:
         offset, search = request.query.get("offset", "0"), request.query.get("search", "")
@@ -65,13 +63,13 @@ class Routes:
         if len(search) > MAX_SEARCH:
             raise web.HTTPBadRequest(text=f"search may have up to {MAX_SEARCH} characters\n")
         if search:
-            return web.json_response(await self._tree.search(search, int(offset)))
+            return web.json_response(await self.tree.search(search, int(offset)))
         folder = request.query.get("folder", "")
-        return web.json_response(await self._tree.browse(folder, int(offset)))
+        return web.json_response(await self.tree.browse(folder, int(offset)))
 
     async def _tag(self, request: web.Request) -> web.Response:
         point = self._core.space.points.get(request.query.get("path", ""))
-        return web.json_response({"entry": point and await self._tree.describe(point)})
+        return web.json_response({"entry": point and await self.tree.describe(point)})
 
     async def _values(self, request: web.Request) -> web.Response:
         paths, points = request.query.getall("tag", []), self._core.space.points
@@ -85,7 +83,8 @@ class Routes:
         return web.json_response(trace(link) if link else [])
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        families = self._pacer.slices(metrics.render(self._core, self._alarms), 1)
+        alarms = await active_alarms(self._core.alarms, self._pacer)
+        families = self._pacer.slices(metrics.render(self._core, alarms), 1)
         body = b"".join([text async for (text,) in families])
         return web.Response(body=body, headers={hdrs.CONTENT_TYPE: metrics.CONTENT_TYPE})
 

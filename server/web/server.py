@@ -82,19 +82,13 @@ class WebServer:
         self.url = f"{'https' if self._tls else 'http'}://{address}"
         if not (self._tls or address.is_loopback):
             log.warning("passwords reach %s unencrypted; set web.certificate", self.url)
-        for observer in self._routes.observers:
-            self._space.observers.append(observer)
-            for device in self._space:
-                observer.added(device, list(device.points.values()), ())
+        self._space.observers.append(self._routes.tree)
 
     async def stop(self) -> None:
         self._listener.close()
         self._hang_up(keep=0)
         await self._runner.cleanup()
-        for observer in self._routes.observers:
-            self._space.observers.remove(observer)
-            for device in self._space:
-                observer.removed(device, list(device.points.values()), ())
+        self._space.observers.remove(self._routes.tree)
 
     def clients(self) -> Sequence[Client]:
         return self._access.clients()

@@ -61,12 +61,13 @@ function item(title, mark, ...details) {
   return h("li", h("div.title", h("strong", title), mark), h("p.muted", ...details));
 }
 
-function alarmItem({ message, severity, path, quality, since }, now) {
+function alarmItem({ message, severity, path, quality, acknowledged, changed }, now) {
   return item(
     message,
     badge(severity >= HIGH_SEVERITY ? "bad" : "warn", `Severity ${severity}`),
     tagLink(path),
-    ` · for ${duration(now - since)}`,
+    ` · changed ${duration(now - changed)} ago`,
+    acknowledged && " · acknowledged",
     quality !== "good" && " · last known state",
   );
 }

@@ -33,6 +33,7 @@ async function refresh() {
     const state = await get("overview");
     await view.refresh(state);
     showAbout(state);
+    warn("history", state.history_problem && `History is not being recorded: ${state.history_problem}`);
     lastAnswer = state.time;
   } catch (error) {
     failure = error;
@@ -40,11 +41,12 @@ async function refresh() {
   // What is on the screen must never pass for current when it is not.
   document.body.classList.toggle("cut-off", Boolean(failure));
   byId("pulse").textContent = failure ? "No connection" : `Live ${clock(lastAnswer)}`;
-  byId("outage").hidden = !failure;
-  if (failure) {
-    const age = lastAnswer ? ` What you see is from ${clock(lastAnswer)}.` : "";
-    byId("outage").textContent = `No data from the gateway (${failure.message}).${age}`;
-  }
+  const age = lastAnswer ? ` What you see is from ${clock(lastAnswer)}.` : "";
+  warn("outage", failure && `No data from the gateway (${failure.message}).${age}`);
+}
+
+function warn(id, text) {
+  show(byId(id), [text && new Text(text)]);
 }
 
 function showAbout(state) {

@@ -1,0 +1,56 @@
+import asyncio
+
+import pytest
+from typer.testing import CliRunner
+
+from tagbridge.server.callers import Role
+from tagbridge.server.cli import app
+from tagbridge.server.users import Users
+
+
+@pytest.fixture(autouse=True)
+def site(tmp_path, monkeypatch):
+    (tmp_path / "tagbridge.yaml").write_text("version: 1\nstate_dir: kept\n")
+    monkeypatch.chdir(tmp_path)
+
+
+def user(*arguments, password=b"long enough\n"):
+    result = CliRunner().invoke(app, ["user", *arguments], input=password, catch_exceptions=False)
+    return result.exit_code, result.output
+
+
+def test_add_change_list_and_remove():
+    assert "no users" in user("list")[1]
+    assert user("add", "ana", "--role", "Engineer") == (0, "Added ana: engineer\n")
+    assert user("add", "bo") == (0, "Added bo: viewer\n")
+    assert user("add", "ana", password=b"a new password") == (0, "Changed ana: engineer\n")
+    assert user("list") == (0, "ana  engineer\nbo   viewer\n")
+    assert user("remove", "ana") == (0, "Removed ana\n")
+    assert user("remove", "ana") == (2, "there is no user 'ana'\n")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_piped_password_loses_only_its_line_end(tmp_path, encoding):
+    user("add", "ana", password=" contraseña \r\n".encode(encoding))
+    login = Users(tmp_path / "kept").verify("ana", " contraseña ", "127.0.0.1")
+    assert asyncio.run(login) is Role.VIEWER
+
+
+@pytest.mark.parametrize("password", [b"", b"short\n", b"first line\nsecond line", b"x" * 9000])
+def test_a_bad_password_stores_nothing(tmp_path, password):
+    status, output = user("add", "ana", password=password)
+    assert (status, output) == (2, "a password is one line of 8 to 1024 characters\n")
+    assert not (tmp_path / "kept").exists()
+
+
+def test_mistakes_are_explained(tmp_path):
+    (tmp_path / "kept").mkdir()
+    (tmp_path / "kept/users.json").write_text("{")
+    for arguments, cause in [
+        (("add", "a:b"), "a user's name"),
+        (("add", "ana"), "users.json is damaged"),
+        (("list", "-c", "absent.yaml"), "absent.yaml"),
+    ]:
+        status, output = user(*arguments)
+        assert status == 2
+        assert cause in output

@@ -1,0 +1,194 @@
+import random
+import socket
+from ipaddress import ip_address
+
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from support.certificates import authority, client, rsa_key
+from tagbridge.server import trust_list
+from tagbridge.server.certificate_files import extension
+from tagbridge.server.certificates import Rejection, TrustList, own_certificate
+from tagbridge.server.core import StartError
+
+
+@pytest.fixture
+def trust(tmp_path):
+    return TrustList(tmp_path)
+
+
+def bring(folder, certificate, key):
+    (folder / "my.crt").write_bytes(certificate)
+    (folder / "my.key").write_bytes(key)
+    return own_certificate(folder, "urn:unused", [], folder / "my.crt", folder / "my.key")
+
+
+def test_the_own_certificate_is_made_once_and_fits_opc_ua(tmp_path, caplog):
+    own = own_certificate(tmp_path, "urn:gw:tagbridge", ["gw.example", "192.0.2.7", "süd.example"])
+    made = x509.load_der_x509_certificate(own.certificate_der)
+    made.verify_directly_issued_by(made)
+    assert set(extension(made, x509.SubjectAlternativeName)) >= {
+        x509.UniformResourceIdentifier("urn:gw:tagbridge"),
+        *map(x509.DNSName, ["gw.example", "xn--sd-xka.example", "localhost", socket.gethostname()]),
+        *(x509.IPAddress(ip_address(address)) for address in ("192.0.2.7", "127.0.0.1")),
+    }
+    assert extension(made, x509.KeyUsage) == x509.KeyUsage(*[True] * 4, False, True, *[False] * 3)
+    assert x509.ExtendedKeyUsageOID.SERVER_AUTH in extension(made, x509.ExtendedKeyUsage)
+    assert not extension(made, x509.BasicConstraints).ca
+    key = tmp_path / "pki/own/private_key.pem"
+    assert key.stat().st_mode & 0o777 == 0o600
+    assert not caplog.text
+
+    again = own_certificate(tmp_path, "urn:renamed", ["new.example"])
+    assert again.certificate_der == own.certificate_der
+    assert again.application_uri == "urn:gw:tagbridge"
+    assert "does not name new.example" in caplog.text
+
+    key.write_text("damaged")
+    with pytest.raises(StartError, match=r"not a private key.*restore it"):
+        own_certificate(tmp_path, "urn:gw:tagbridge", [])
+    assert (tmp_path / "pki/own/certificate.der").read_bytes() == own.certificate_der
+
+
+@pytest.mark.parametrize("name", ["", "opc.tcp://gw", "gw:4840", "a..b"])
+def test_a_bad_name_is_refused(tmp_path, name):
+    with pytest.raises(StartError, match="neither a host name"):
+        own_certificate(tmp_path, "urn:gw", [name])
+
+
+@pytest.mark.parametrize("form", ["der", "ascii", "utf-8-sig", "utf-16"])
+def test_users_may_bring_their_own_as_they_saved_it(tmp_path, form):
+    mine = client(uri="urn:mine")
+    if form == "der":
+        own = bring(tmp_path, mine.der, mine.key_bytes(Encoding.DER))
+    else:
+        both = b"Bag Attributes\n" + mine.key_bytes() + mine.pem
+        saved = both.decode().replace("\n", "\r\n").encode(form)
+        own = bring(tmp_path, saved, saved)
+    assert (own.certificate_der, own.application_uri) == (mine.der, "urn:mine")
+    assert not (tmp_path / "pki").exists()
+
+
+def test_bad_files_are_refused_with_the_option_and_the_cause(tmp_path):
+    mine, weak = client(), client(key=rsa_key(1024))
+    key = mine.key_bytes()
+    for files, option, cause in [
+        ((key, key), "certificate", "not a certificate"),
+        ((mine.der[:-9], key), "certificate", "not a certificate"),
+        ((client(uri=None).der, key), "certificate", "needs a URI"),
+        ((weak.der, weak.key_bytes()), "certificate", "2048 to 4096"),
+        ((bytes(2 << 20), key), "certificate", "larger than"),
+        ((mine.der, mine.pem), "private_key", "not a private key"),
+        ((mine.der, weak.key_bytes()), "private_key", "not the key of"),
+        ((mine.der, mine.key_bytes(password=b"x")), "private_key", "password"),
+        ((mine.der, mine.key_bytes(Encoding.DER, b"x")), "private_key", "password"),
+    ]:
+        with pytest.raises(StartError, match=cause) as caught:
+            bring(tmp_path, *files)
+        assert caught.value.key == option
+    with pytest.raises(StartError, match="go together"):
+        own_certificate(tmp_path, "urn:gw", [], tmp_path / "my.crt")
+    with pytest.raises(StartError, match="No such file"):
+        own_certificate(tmp_path, "urn:gw", [], tmp_path / "absent", tmp_path / "my.key")
+
+
+def test_an_unknown_client_is_kept_until_it_is_trusted(tmp_path, trust):
+    scada = client()
+    assert trust.check(scada.der).status_code == 0x801A0000
+    rejected = tmp_path / f"pki/rejected/{scada.thumbprint}.der"
+    assert rejected.read_bytes() == scada.der
+    TrustList(tmp_path).trust(scada.der)
+    assert trust.check(scada.der) is None
+    assert not rejected.exists()
+    assert trust.check(client().der) is Rejection.UNTRUSTED  # the same name and key
+    TrustList(tmp_path).remove(scada.certificate)
+    assert trust.check(scada.der) is Rejection.UNTRUSTED
+
+
+def test_files_may_be_copied_in_and_a_bundle_loses_only_what_is_removed(tmp_path, trust, caplog):
+    one, two = client("one"), client("two")
+    folder = tmp_path / "pki/trusted"
+    folder.mkdir(parents=True)
+    (folder / "Both.PEM").write_bytes(one.pem + two.pem)
+    (folder / "notes.txt").write_text("ask the integrator")
+    assert [trust.check(one.der), trust.check(two.der)] == [None, None]
+    assert caplog.text.count("ignoring") == 1
+    trust.remove(one.certificate)
+    assert [trust.check(one.der), trust.check(two.der)] == [Rejection.UNTRUSTED, None]
+
+
+def test_trust_does_not_excuse_a_flaw(trust):
+    for flawed, rejection in [
+        (client(days=(-9, -1)), Rejection.EXPIRED),
+        (client(days=(1, 9)), Rejection.EXPIRED),
+        (client(key=rsa_key(1024)), Rejection.WEAK),
+        (client(signs=False), Rejection.USE_NOT_ALLOWED),
+    ]:
+        trust.trust(flawed.der)
+        assert trust.check(flawed.der) is rejection
+
+
+def test_a_ca_covers_its_clients_until_it_revokes_them(trust):
+    root = authority("Root")
+    site = authority("Site", issuer=root)
+    scada, hmi = client(issuer=site), client("hmi", issuer=site)
+    assert trust.check(scada.der + site.der + root.der) is Rejection.UNTRUSTED
+    trust.trust(root.der)
+    assert trust.check(scada.der + site.der) is None
+    assert trust.check(scada.der) is Rejection.UNTRUSTED  # the link between them is missing
+    trust.trust(site.revoke(scada))
+    assert trust.check(scada.der + site.der) is Rejection.REVOKED
+    assert trust.check(hmi.der + site.der) is None
+    trust.trust(root.revoke(site))
+    assert trust.check(hmi.der + site.der) is Rejection.ISSUER_REVOKED
+
+
+def test_an_expired_ca_counts_again_once_renewed(trust):
+    old = authority(days=(-9, -1))
+    scada = client(issuer=old)
+    trust.trust(old.der)
+    assert trust.check(scada.der) is Rejection.ISSUER_EXPIRED
+    trust.trust(authority(key=old.key).der)
+    assert trust.check(scada.der + old.der) is None
+
+
+def test_only_a_true_ca_can_vouch(trust):
+    root, flagged = authority(path_length=0), client("flagged", ca_flag=True)
+    namesake, too_deep = authority(), authority("Sub", issuer=root)
+    member = client("member", issuer=root)
+    trust.trust(root.der)
+    trust.trust(flagged.der)
+    assert [trust.check(member.der), trust.check(flagged.der)] == [None, None]
+    for issuer in (namesake, too_deep, member, flagged):
+        assert trust.check(client(issuer=issuer).der + issuer.der) is Rejection.UNTRUSTED
+    assert trust.check(client().der + member.der) is Rejection.UNTRUSTED
+
+
+def test_the_rejected_folder_is_bounded(trust, monkeypatch):
+    monkeypatch.setattr(trust_list, "MAX_REJECTED", 3)
+    for _ in range(6):
+        trust.check((latest := client()).der)
+    kept = [entry.credential for entry in trust.rejected()]
+    assert len(kept) == 3
+    assert latest.certificate in kept
+
+
+def test_an_unusable_folder_refuses_and_is_reported_once(tmp_path, trust, caplog):
+    (tmp_path / "pki").write_text("a file")
+    assert {trust.check(client().der) for _ in range(2)} == {Rejection.UNTRUSTED}
+    assert caplog.text.count("cannot use") == 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_no_damaged_certificate_raises_or_passes(trust):
+    root = authority()
+    der = client(issuer=root).der
+    trust.trust(root.der)
+    for bad in (b"", b"\x30\x82", der[:-1], der + b"junk", der * 9, bytes(100_000)):
+        assert trust.check(bad) is Rejection.INVALID
+    chance = random.Random(1)
+    for _ in range(200):
+        damaged = bytearray(der)
+        damaged[chance.randrange(len(der))] ^= chance.randrange(1, 256)
+        assert trust.check(bytes(damaged)) is not None
