@@ -82,8 +82,7 @@ class UpsDriver(UpsReader):
             for record in self._records:
                 if any(_same_read(record, other) for other in changed):
                     self.invalidate(record.names)
-                    if record not in self._fast:
-                        self._slow.schedule(record)
+                    self._read_soon(record)
             raise
 
     # Settings.
@@ -101,6 +100,7 @@ class UpsDriver(UpsReader):
         with self._changing(record):
             answer = await self._line.change(setter, request)
             after = record.unpack(await self._read(record))
+        self._read_soon(records.INVERTER_LEVEL, records.CALIBRATION)  # both follow other settings
         return _judge(record.fields, wanted, before, record.unpack(answer), after)
 
     async def _set_thresholds(self, values: Values) -> Confirmed:
@@ -193,7 +193,7 @@ class UpsDriver(UpsReader):
             await self._line.change(calibration.command, request)
             (state,) = await self._read(calibration)
         await self._refresh_status()
-        if (state == CALIBRATING) != (request == START_CALIBRATION):
+        if state == IMPOSSIBLE or (state == CALIBRATING) != (request == START_CALIBRATION):
             raise Refused(f"the calibration is {codes.CALIBRATION_STATES.get(state, state)}")
         return Confirmed()
 
@@ -252,7 +252,7 @@ def _judge(
             continue
         moved = after[name] != before.get(name) and not isinstance(found, Quality)
         if not (field.clamps and moved and after[name] == answer[name]):
-            shown = "not available" if isinstance(found, Quality) else found
+            shown = "not available" if isinstance(found, Quality) else repr(found)
             raise Refused(f"{name} reads back as {shown}")
         clamped = True
     return Confirmed(clamped=clamped)

@@ -53,9 +53,13 @@ class Log:
         return [f"log.{n + 1}.{tag}" for n in range(self._length) for tag in _ENTRY_TAGS]
 
     @property
+    def walking(self) -> bool:
+        return bool(self._walked)
+
+    @property
     def argument(self) -> bytes:
         """0 asks for the newest entry, and 1 for the next."""
-        return bytes([bool(self._walked)])
+        return bytes([self.walking])
 
     def restart(self) -> None:
         self._walked = []

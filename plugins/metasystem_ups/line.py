@@ -1,11 +1,11 @@
 """Requests and answers on a line that has no sequence numbers."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from ..sdk import Driver, NoReply, NotSent, Refused
+from ..sdk import Driver, LinkDown, NoReply, NotSent, Refused
 from .codec import BAUDRATE, FLUSH, encode, find_answer
 from .records import STATUS
 
@@ -17,7 +17,7 @@ def preparing() -> Iterator[None]:
     """Silence before the write itself leaves no doubt about the outcome."""
     try:
         yield
-    except NoReply as error:
+    except (NoReply, LinkDown) as error:
         raise NotSent(f"the UPS did not answer just before the write: {error}") from None
 
 
@@ -62,7 +62,8 @@ class Line:
         The UPS answers in order, so an answer to another command proves it.
         """
         if self._answered in (command, None):
-            await self.ask(STATUS.command)
+            with suppress(Refused):
+                await self.ask(STATUS.command)
 
     async def change(
         self, command: int, payload: bytes, *, echo: bytes = b"", timeout: float | None = None

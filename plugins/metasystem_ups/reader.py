@@ -24,10 +24,8 @@ SLOW_SHARE = 0.5
 """Slow reads get this share of a poll interval, or of a second if that is longer."""
 SLOW_READ_ALLOWANCE = 0.4
 """Seconds that one slow read may delay the others, the fast polls between them included."""
-RETRY_POLLS = 5
-"""Polls after which a slow read that failed is tried again."""
 ABSENT_ROUNDS = 10
-"""An optional command that has never answered is tried only once in this many rounds."""
+"""An optional command that has never answered is in the end tried once in this many rounds."""
 
 
 class UpsReader(Driver[UpsOptions]):
@@ -37,11 +35,14 @@ class UpsReader(Driver[UpsOptions]):
         self._model = Model("UPS", Family.UNKNOWN)
         self._identity = b""
         self._rated_power = 0
+        self._every_record = records.all_records(self.options.zone, self.options.calendar_steps)
         self._records: list[Record] = []  # those that the model has
         self._fast: list[Record] = []
         self._slow: Rota[Job] = Rota((), self.options.settings_interval)
         self._slow_period = 0.0
-        self._answering: set[Record] = set()
+        self._answering: set[int] = set()  # commands
+        self._retry_delays: dict[Job, float] = {}
+        self._log_outdated = False
         self._condition: tuple[Reading, Reading] | None = None
         self._events = EventList()
         self._log = Log(self.options.log_entries, self.options.zone)
@@ -70,6 +71,9 @@ class UpsReader(Driver[UpsOptions]):
             except NoReply:
                 if not self._put_off(job):
                     raise
+            else:
+                if job != self._read_log or not self._log.walking:
+                    self._retry_delays.pop(job, None)
 
     async def _run(self, job: Job) -> None:
         if not isinstance(job, Record):
@@ -82,13 +86,20 @@ class UpsReader(Driver[UpsOptions]):
 
     def _put_off(self, job: Job) -> bool:
         """Plan the next try of a read that met silence, and say whether that was to be expected."""
-        interval = self.options.settings_interval
-        if isinstance(job, Record) and self._is_optional(job) and job not in self._answering:
+        interval, expected = self.options.settings_interval, False
+        shortest, longest = 2 * self.timing.poll_interval, interval
+        if (
+            isinstance(job, Record)
+            and self._is_optional(job)
+            and job.command not in self._answering
+        ):
             self.publish(dict.fromkeys(job.names, Quality.NOT_SUPPORTED), period=math.inf)
-            self._slow.schedule(job, ABSENT_ROUNDS * interval)
-            return True
-        self._slow.schedule(job, min(interval, RETRY_POLLS * self.timing.poll_interval))
-        return False
+            shortest, longest, expected = interval, ABSENT_ROUNDS * interval, True
+        # Each silence costs a time-out and a flush, so one that lasts is tried ever less often.
+        delay = min(max(2 * self._retry_delays.get(job, 0), shortest), longest)
+        self._retry_delays[job] = delay
+        self._slow.schedule(job, delay)
+        return expected
 
     def _is_optional(self, record: Record) -> bool:
         return self._model.family in record.optional
@@ -97,7 +108,7 @@ class UpsReader(Driver[UpsOptions]):
         """Ask for `record`, publish it, and return its payload."""
         echo = record.argument if record.echoes else b""
         payload = await self._line.ask(record.command, record.argument, echo=echo)
-        self._answering.add(record)
+        self._answering.add(record.command)
         self._show(record, record.decode(payload))
         return payload
 
@@ -118,13 +129,17 @@ class UpsReader(Driver[UpsOptions]):
     def _follow(self, condition: tuple[Reading, Reading]) -> None:
         """Read at once whatever changes with the mode or the fault."""
         if self._condition not in (None, condition):
-            related = (records.BUZZER, records.HARDWARE, records.CALIBRATION, records.CHARGE)
-            for record in related:
-                if record in self._answering and record not in self._fast:
-                    self._slow.schedule(record)
+            self._read_soon(records.BUZZER, records.HARDWARE, records.CALIBRATION, records.CHARGE)
+            self._log_outdated = True  # a walk under way has passed the newest entry
             for job in self._history_jobs():
                 self._slow.schedule(job)
         self._condition = condition
+
+    def _read_soon(self, *wanted: Record) -> None:
+        for record in wanted:
+            slow = record in self._records and record not in self._fast
+            if slow and (record.command in self._answering or not self._is_optional(record)):
+                self._slow.schedule(record)
 
     # Identity.
 
@@ -157,7 +172,7 @@ class UpsReader(Driver[UpsOptions]):
     def _plan(self) -> None:
         """Ask for what this model has, and mark the rest. Other commands are never sent."""
         family, interval = self._model.family, self.options.settings_interval
-        every = records.all_records(self.options.zone, self.options.calendar_steps)
+        every = self._every_record
         self._records = [record for record in every if family in record.families]
         self._fast = [r for r in self._records if r in records.FAST and not self._is_optional(r)]
         slow = [record for record in self._records if record not in self._fast]
@@ -165,6 +180,7 @@ class UpsReader(Driver[UpsOptions]):
         self._slow.schedule(self._read_identity, interval)
         reads = len(slow) + 2 * self.options.log_entries * (family in WITH_CLOCK)
         self._slow_period = interval + SLOW_READ_ALLOWANCE * reads
+        self._retry_delays.clear()
         self._log.restart()
 
         present = {name for record in self._records for name in record.names}
@@ -191,6 +207,8 @@ class UpsReader(Driver[UpsOptions]):
 
     async def _read_log(self) -> None:
         """Take one step of the walk, so that a long log does not hold up the fast polls."""
+        if not self._log.walking:
+            self._log_outdated = False
         try:
             await self._line.separate(LOG_ENTRY)
             if self._log.add(await self._line.ask(LOG_ENTRY, self._log.argument)):
@@ -202,6 +220,8 @@ class UpsReader(Driver[UpsOptions]):
             self._finish_log(whole=False)  # the UPS's cursor may have moved on
             raise
         self._finish_log(whole=True)
+        if self._log_outdated:
+            self._slow.schedule(self._read_log)
 
     def _finish_log(self, *, whole: bool) -> None:
         readings, fresh = self._log.finish(whole=whole)

@@ -1,7 +1,7 @@
 """What each read command answers, which families know it, and which command sets it."""
 
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from datetime import tzinfo
 from functools import partial
@@ -79,7 +79,7 @@ def _meter(command: int, group: str) -> Record:
     )
 
 
-def _alarms(code: Reading, defined: range, codes: Mapping[str, Iterable[int]]) -> Readings:
+def _alarms(code: Reading, defined: range, codes: Mapping[str, Container[int]]) -> Readings:
     """One Boolean for each alarm. An undefined code must not read as "all is well"."""
     return {
         f"alarm.{name}": code in active if code in defined else Quality.OUT_OF_RANGE

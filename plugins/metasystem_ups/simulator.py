@@ -74,6 +74,8 @@ class UpsSimulator(Machine):
         """Payloads to give in place of the true ones, such as sentinels."""
         self.ignore_writes = False
         """Echo each change as if it had been made."""
+        self.log_end = bytes(9)
+        """The answer past the oldest log entry, which the maker does not state; b"" for silence."""
         self._received = bytearray()
         self._test_left: float | None = None
         self._cursor = 0
@@ -106,13 +108,10 @@ class UpsSimulator(Machine):
                 frame.clear()
                 if len(request) > 3 and request[-1] == sum(request[1:-1]) % 256:
                     self.notice_changes()
-                    if (
-                        answer := self._serve(request[2], request[3:-1])
-                    ) or self._test_left is None:
-                        self._answer(request[2], answer)
+                    self._answer(request[2], self._serve(request[2], request[3:-1]))
 
     def _answer(self, command: int, payload: bytes) -> None:
-        if command not in self.unanswered:
+        if payload and command not in self.unanswered:
             self.send(encode(command, self.answers.get(command, payload)))
 
     def _serve(self, command: int, payload: bytes) -> bytes:
@@ -191,8 +190,12 @@ class UpsSimulator(Machine):
         return self.mains and bool(self.charge_tracking)
 
     def _log_entry(self, advance: int) -> bytes:
-        self._cursor = self._cursor + 1 if advance else 0
-        return self.log[self._cursor] if self._cursor < len(self.log) else bytes(9)
+        slots = [entry[-1] for entry in self.log]
+        index = slots.index(self._cursor) + 1 if advance and self._cursor in slots else 0
+        if index == len(slots):
+            return self.log_end
+        self._cursor = slots[index]
+        return self.log[index]
 
     def _step(self, index: int) -> bytes:
         missing = bytes([0, 0, 0, 0, 0, IMPOSSIBLE])

@@ -1,6 +1,6 @@
 """The tags and commands. Every model has them all; what it lacks reads as not supported."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -58,7 +58,7 @@ _ALARMS = [
     _alarm("module_overheat", "A power module has overheated", 800),
     _alarm("charger_fault", "The battery charger has failed", 700),
 ]
-_BATTERY = [
+_BATTERY: list[Tag | Command] = [
     Tag("voltage", "Battery voltage", unit="V"),
     Tag("charge", "State of charge", unit="%", range=(0, 100)),
     Tag("time_left", "Run time left on battery", unit="s"),
@@ -191,7 +191,7 @@ def all_groups(options: UpsOptions) -> Iterator[Group]:
     test = replace(_TEST, duration=options.battery_test_timeout)
     load = Tag("load", "Active power as a share of the rated power", unit="%", range=(0, 100))
     no_load = Tag("no_load_threshold", "Power that counts as no load", unit="W", range=(0, 10_000))
-    members: dict[int, tuple[str, list[Tag] | list[Tag | Command]]] = {
+    members: dict[int, tuple[str, Sequence[Tag | Command]]] = {
         100: ("status", _STATUS),
         120: ("input", _meter("Input")),
         140: ("output", [*_meter("Output"), load]),

@@ -1,0 +1,252 @@
+import asyncio
+from datetime import UTC, datetime
+
+import pytest
+
+from tagbridge.plugins.sdk import Quality
+from tagbridge.plugins.sdk.testing import Outcome, until
+
+h = bytes.fromhex
+ECO, HF, MEGALINE, WHAD, DHEA = 2, 1, 14, 17, 20
+IMPATIENT = {"timeout": 0.3}
+STEP = {"step": 2, "month": 12, "day": 170, "weekday": 5, "hour": 22, "minute": 30, "action": 1}
+OUTPUT = {"voltage_setpoint": 220, "use_60_hz": True, "pll_disabled": False}
+OUTPUT |= {"pll_wide_range": True, "dip_detector": 3}
+
+# Each from the simulator's first state: the model, the tag, a new value, and the frame sent.
+WRITES = [
+    (MEGALINE, "neutral.sensing", True, "02 04 0b 01 00 10"),
+    (MEGALINE, "neutral.ignored_while_running", True, "02 04 0b 00 01 10"),
+    (MEGALINE, "limits.time_on_battery", 600, "02 07 0c 58 02 00 00 01 6e"),
+    (MEGALINE, "limits.time_on_reserve", 60, "02 07 0c 00 00 3c 00 01 50"),
+    (MEGALINE, "limits.auto_restart", False, "02 07 0c 00 00 00 00 00 13"),
+    (MEGALINE, "buzzer.muted", True, "02 03 0d 01 11"),
+    (ECO, "stabiliser.level", 3, "02 03 14 03 1a"),
+    (HF, "bypass.no_load_threshold", 100, "02 04 15 64 00 7d"),
+    (HF, "bypass.enabled", False, "02 06 19 00 00 00 00 1f"),
+    (HF, "bypass.forced", True, "02 06 19 01 01 00 00 21"),
+    (HF, "bypass.offline_mode", True, "02 06 19 01 00 01 00 21"),
+    (HF, "bypass.load_waiting", True, "02 06 19 01 00 00 01 21"),
+    (HF, "thresholds.reserve_voltage", 34.1, "02 07 20 55 01 2c 01 00 aa"),
+    (HF, "thresholds.exhaust_voltage", 31, "02 07 20 48 01 36 01 00 a7"),
+    (HF, "thresholds.automatic", False, "02 07 20 48 01 2c 01 00 9d"),
+    (HF, "thresholds.test_at_power_on", True, "02 07 20 00 00 00 00 01 28"),
+    (MEGALINE, "inverter.auto_frequency", False, "02 03 24 00 27"),
+    (MEGALINE, "battery.charge_tracking", False, "02 03 27 00 2a"),
+    (MEGALINE, "battery.reserve_time", 10, "02 04 28 0a 00 36"),
+    (MEGALINE, "inverter.voltage_setpoint", 220, "02 07 2c dc 00 00 00 02 11"),
+    (MEGALINE, "inverter.use_60_hz", True, "02 07 2c e6 01 00 00 02 1c"),
+    (MEGALINE, "inverter.pll_disabled", True, "02 07 2c e6 00 01 00 02 1c"),
+    (MEGALINE, "inverter.pll_wide_range", True, "02 07 2c e6 00 00 01 02 1c"),
+    (MEGALINE, "inverter.dip_detector", 1, "02 07 2c e6 00 00 00 01 1a"),
+    (MEGALINE, "clock.time", datetime(2025, 6, 28, 22, 30, 45, tzinfo=UTC),
+     "02 09 30 25 06 29 00 30 45 00 02"),
+    (MEGALINE, "calendar.enabled", True, "02 03 36 01 3a"),
+    (DHEA, "outlet.1.time_on_battery", 5, "02 06 37 05 14 00 01 57"),
+    (DHEA, "outlet.2.off_at_reserve", False, "02 06 37 0a 14 00 00 5b"),
+    (WHAD, "battery.external_cabinets", 2, "02 03 3b 02 40"),
+]  # fmt: skip
+
+# The command, its arguments, the frame sent, and a tag's value afterwards.
+CALLS = [
+    ("shutdown.schedule", {"delay": 600, "restart_after": 60},
+     "02 0a 0a 58 02 00 00 3c 00 00 00 aa", "shutdown.restart_after", 60),
+    ("shutdown.schedule", {"delay": 600, "restart_after": 0},
+     "02 0a 0a 58 02 00 00 01 00 00 00 6f", "shutdown.restart_after", 1),
+    ("shutdown.stay_off", {"delay": 600},
+     "02 0a 0a 58 02 00 00 ff ff ff ff 6a", "alarm.shutdown_pending", True),
+    ("calibration.start", {}, "02 03 26 00 29", "calibration.state", 0),
+    ("inverter.configure", OUTPUT, "02 07 17 dc 01 00 01 03 ff", "inverter.voltage_setpoint", 220),
+    ("calendar.set_step", STEP, "02 09 34 01 12 aa 05 22 30 01 52", "calendar.step.2.hour", 22),
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(("model_id", "name", "value", "frame"), WRITES)
+async def test_each_setting(ups, model_id, name, value, frame):
+    async with ups({"time_zone": "Europe/Rome"}, model_id=model_id, ignore_writes=True) as rig:
+        old = rig.shown(name)
+        assert rig.tags[name].tag.dangerous is (name != "buzzer.muted")
+        assert (await rig.write({name: value})).outcome is Outcome.REFUSED
+        assert rig.shown(name) == old
+
+        rig.simulator.ignore_writes = False
+        assert (await rig.write({name: value})).outcome is Outcome.CONFIRMED
+        assert rig.shown(name) == [value]
+        assert rig.requests.count(frame) == len(rig.simulator.writes) == 2
+
+
+@pytest.mark.parametrize(("command", "arguments", "frame", "name", "value"), CALLS)
+async def test_each_command(ups, command, arguments, frame, name, value):
+    async with ups(ignore_writes=True) as rig:
+        assert (await rig.call(command, **arguments)).outcome is Outcome.REFUSED
+        rig.simulator.ignore_writes = False
+        assert (await rig.call(command, **arguments)).outcome is Outcome.CONFIRMED
+        assert rig.shown(name) == [value]
+        assert rig.requests.count(frame) == len(rig.simulator.writes) == 2
+
+
+@pytest.mark.parametrize(
+    ("state", "command", "frame", "name", "value"),
+    [
+        ({"shutdown_in": 600}, "shutdown.cancel", "02 0a 0a" + " ff" * 8 + " 0c",
+         "alarm.shutdown_pending", False),
+        ({}, "battery.force_discharge", "02 03 0e 01 12", "status.mode", 1),
+        ({"forced_discharge": True}, "battery.return_to_mains", "02 03 0e 02 13", "status.mode", 0),
+        ({"calibration": 0}, "calibration.abort", "02 03 26 02 2b", "calibration.state", 1),
+    ],
+)  # fmt: skip
+async def test_commands_that_change_the_state(ups, state, command, frame, name, value):
+    async with ups(timing={"poll_interval": 600}, **state) as rig:
+        assert rig.shown(name) != [value]
+        assert (await rig.call(command)).outcome is Outcome.CONFIRMED
+        assert rig.shown(name) == [value]
+        assert rig.requests.count(frame) == len(rig.simulator.writes) == 1
+
+
+async def test_clamping_is_reported(ups):
+    async with ups() as rig:
+        for name, asked, taken in [
+            ("limits.time_on_battery", 60_000, 32_400),
+            ("bypass.no_load_threshold", 1, 10),
+            ("inverter.voltage_setpoint", 255, 250),
+            ("thresholds.reserve_voltage", 99, 38),
+            ("battery.reserve_time", 600, 60),
+        ]:
+            assert (await rig.write({name: asked})).outcome is Outcome.CLAMPED
+            assert rig.shown(name) == [taken]
+        result = await rig.call("shutdown.schedule", delay=600, restart_after=10**9)
+        assert result.outcome is Outcome.CLAMPED
+        assert rig.shown("shutdown.restart_after") == [604_800]
+
+
+async def test_a_value_that_did_not_move_is_not_called_clamped(ups):
+    async with ups(ignore_writes=True, answers={12: h("00 00 00 00 01")}) as rig:
+        result = await rig.write({"limits.time_on_battery": 600})
+        assert result.outcome is Outcome.REFUSED
+        assert result.detail == "limits.time_on_battery reads back as 0"
+
+
+async def test_the_other_fields_are_read_just_before_the_write(ups):
+    async with ups({"settings_interval": 3600}) as rig:
+        rig.simulator.limits = (0, 45, 0)
+        await rig.write({"limits.time_on_battery": 600})
+        assert rig.simulator.limits == (600, 45, 0)
+        rig.simulator.limits = (0, 0xFFFE, 0)
+        await rig.write({"limits.time_on_battery": 300, "limits.auto_restart": True})
+        assert rig.simulator.writes[-1] == "command 12: 2c 01 00 00 01"
+
+
+async def test_what_cannot_be_is_not_sent(ups):
+    async with ups() as rig:
+        for values in [
+            {"limits.time_on_battery": 0.4},  # 0 would lift the limit
+            {"clock.time": datetime(1999, 1, 1, tzinfo=UTC)},
+            {"thresholds.automatic": True, "thresholds.reserve_voltage": 33},
+        ]:
+            assert (await rig.write(values)).outcome is Outcome.OUT_OF_RANGE
+        assert not rig.simulator.writes
+
+
+async def test_a_model_is_sent_no_command_of_another_family(ups):
+    async with ups(model_id=99) as rig:
+        common = ("neutral.", "limits.", "buzzer.", "shutdown.")
+        results = [await rig.write({n: v}) for _, n, v, _ in WRITES if not n.startswith(common)]
+        results += [await rig.call(n, **a) for n, a, *_ in CALLS if not n.startswith(common)]
+        assert {result.outcome for result in results} == {Outcome.REFUSED}
+        assert not rig.simulator.writes
+
+
+async def test_an_older_model_is_never_sent_its_percentage_as_volts(ups):
+    async with ups(model_id=HF) as rig:
+        result = await rig.write({"inverter.use_60_hz": True})
+        assert (result.outcome, len(rig.simulator.writes)) == (Outcome.REFUSED, 0)
+        assert "inverter.configure" in result.detail
+        result = await rig.call("inverter.configure", **OUTPUT)
+        assert (result.outcome, result.values) == (Outcome.CONFIRMED, (96,))
+        assert rig.simulator.inverter == (220, 1, 0, 1, 3)
+        assert rig.shown("inverter.use_60_hz") == [True]
+
+
+async def test_refusals(ups):
+    async with ups(mains=False, refused={13}, bypass=(0, 0, 0, 0)) as rig:
+        results = {
+            "refused command 13": await rig.write({"buzzer.muted": True}),
+            "reads back as False": await rig.write({"bypass.forced": True}),
+            "cannot test": await rig.call("battery.test"),
+            "impossible": await rig.call("calibration.start"),
+            "no step 17": await rig.call("calendar.set_step", **{**STEP, "step": 17}),
+        }
+        for reason, result in results.items():
+            assert result.outcome is Outcome.REFUSED
+            assert reason in result.detail
+
+
+async def test_a_step_that_is_no_tag_can_be_set(ups):
+    async with ups() as rig:
+        result = await rig.call("calendar.set_step", **{**STEP, "step": 16})
+        assert result.outcome is Outcome.CONFIRMED
+        assert rig.simulator.calendar[15] == h("12 aa 05 22 30 01")
+
+
+async def test_a_long_battery_test_does_not_lose_the_ups(ups):
+    async with ups(timing={"stale_after": 0.6}, test_duration=600, fault=5) as rig:
+        test = asyncio.create_task(rig.call("battery.test"))
+        await until(lambda: rig.simulator.writes)
+        losses = rig.shown("comm.losses")
+        await rig.expect("battery.charge", Quality.STALE)
+        await until(lambda: rig.tags["comm.data_age"].value >= 1)
+        assert rig.requests[-1] == "02 03 0e 00 11"
+        rig.simulator.tick(600)
+        result = await test
+        assert (result.outcome, result.values) == (Outcome.CONFIRMED, (254,))
+        assert rig.shown("comm.losses") == losses
+        assert rig.events == ["Battery test: batteries need replacing"]
+
+
+async def test_a_shutdown_whose_answer_is_lost_is_unknown_and_then_shown(ups):
+    async with ups(timing=IMPATIENT, unanswered={10}) as rig:
+        result = await rig.call("shutdown.schedule", delay=600, restart_after=60)
+        assert result.outcome is Outcome.UNKNOWN
+        assert rig.shown("alarm.shutdown_pending") == [Quality.STALE]
+        await rig.expect("alarm.shutdown_pending", True)
+        assert len(rig.simulator.writes) == 1
+
+
+async def test_a_shutdown_is_confirmed_though_the_ups_then_falls_silent(ups):
+    async with ups(timing=IMPATIENT) as rig:
+        rig.simulator.on_write = lambda _: rig.simulator.unanswered.add(6)
+        assert (await rig.call("shutdown.stay_off", delay=0)).outcome is Outcome.CONFIRMED
+        await until(lambda: not rig.simulator.output_on)
+
+
+async def test_a_late_answer_confirms_no_later_command(ups):
+    async with ups(timing={**IMPATIENT, "poll_interval": 600}, unanswered={14}) as rig:
+        assert (await rig.call("battery.force_discharge")).outcome is Outcome.UNKNOWN
+        late = [h("02 03 0e 00 11")]
+        rig.wire.fault = lambda frame: [(0, late.pop() + frame if late else frame)]
+        rig.simulator.unanswered, rig.simulator.refused = set(), {14}
+        assert (await rig.call("battery.return_to_mains")).outcome is Outcome.REFUSED
+        assert not late
+
+
+async def test_silence_before_the_write_means_that_nothing_was_sent(ups):
+    async with ups(timing=IMPATIENT) as rig:
+        rig.simulator.unanswered.add(8)
+        assert (await rig.write({"limits.time_on_battery": 60})).outcome is Outcome.OFFLINE
+        assert not rig.simulator.writes
+
+
+async def test_a_write_waits_only_for_the_transaction_under_way(ups):
+    async with ups() as rig:
+        held = []
+        await rig.polls()
+        rig.wire.fault = lambda frame: held.append(frame) or []
+        await until(lambda: held)
+        sent = len(rig.requests)
+        write = asyncio.create_task(rig.write({"buzzer.muted": True}))
+        for _ in range(5):  # turns of the loop, in which the write joins the queue
+            await asyncio.sleep(0)
+        rig.wire.fault = None
+        rig.wire.inject(held[0])
+        assert (await write).outcome is Outcome.CONFIRMED
+        assert rig.requests[sent] == "02 03 0d 01 11"
