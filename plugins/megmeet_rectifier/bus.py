@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager, suppress
 
 from ..sdk import BadFrame, CanFrame, CanPort, NoReply, NotSent, Refused
 from .codec import (
@@ -64,10 +64,18 @@ class Bus:
             self.renumbering = True
             self._on_renumbering()
 
-    async def settle(self) -> None:
-        """Wait until it is time to ask whether a renumbering has ended."""
+    async def settle(self, addresses: Iterable[int]) -> None:
+        """End a renumbering once no module reports it any more, or else raise."""
         if (wait := self._quiet_until - time.monotonic()) > 0:
-            await asyncio.sleep(wait)
+            await asyncio.sleep(wait + 0.001)  # a timer may fire a hair early
+        answered = False
+        for address in addresses:
+            with suppress(NoReply):
+                await self.live_data(address)
+                answered = True
+        if not answered:
+            raise NoReply("no module answers")
+        self.renumbering = time.monotonic() < self._quiet_until
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
@@ -78,9 +86,7 @@ class Bus:
             yield
 
     async def live_data(self, address: int) -> list[Message]:
-        replies = await self._batch(Message(address, Service.LIVE_DATA))
-        self.renumbering = False
-        return replies
+        return await self._batch(Message(address, Service.LIVE_DATA))
 
     async def fixed_data(self, address: int) -> list[Message]:
         try:

@@ -22,7 +22,7 @@ from ..sdk import (
 )
 from .bus import COMMAND_GAP, Bus
 from .codec import BROADCAST, BYTE, LAST_ADDRESS, Service, Signal
-from .module import Module, Shelf
+from .module import READABLE, Module, Shelf
 from .options import RectifierOptions
 from .tags import TOTALS, broadcast_fields, module_table, system_groups
 from .writes import check_trip, write_signal
@@ -70,8 +70,9 @@ class Rectifier(Driver[RectifierOptions]):
         self._forget_modules()
 
     async def poll(self) -> None:
-        await self._bus.settle()
         try:
+            if self._bus.renumbering:
+                await self._bus.settle(list(self._modules))
             await self._poll_modules()
             await self._repeat_setpoints()
             await self._read_settings()
@@ -82,16 +83,16 @@ class Rectifier(Driver[RectifierOptions]):
 
     async def write(self, values: Mapping[str, Value]) -> Confirmed:
         name = next(iter(values))
-        try:
-            if name.startswith("system."):
-                return await self._broadcast(name.removeprefix("system."), values[name])
+        if name.startswith("system."):
+            confirmed = await self._broadcast(name.removeprefix("system."), values[name])
+        else:
             module, signal = self._locate(name)
             own = {name.removeprefix(module.prefix): value for name, value in values.items()}
-            return await write_signal(module, signal, own)
-        finally:
-            self._publish_setpoints()
-            if self._keep_alive.held and self.timing.poll_interval > LONGEST_SAFE_POLL:
-                self.warn(f"setpoints may lapse: poll_interval is over {LONGEST_SAFE_POLL:g} s")
+            confirmed = await write_signal(module, signal, own)
+        self._publish_setpoints()
+        if self._keep_alive.held and self.timing.poll_interval > LONGEST_SAFE_POLL:
+            self.warn(f"setpoints may lapse: poll_interval is over {LONGEST_SAFE_POLL:g} s")
+        return confirmed
 
     async def call(self, command: str, arguments: Mapping[str, Value]) -> Confirmed:
         if command == "system.reassign_addresses":
@@ -175,9 +176,7 @@ class Rectifier(Driver[RectifierOptions]):
         except (NoReply, Refused) as error:
             self.warn(f"could not repeat a setpoint of module {module.address}: {error}")
         else:
-            if signal in module.refuses or (
-                signal in module.acknowledged and signal is not Signal.SWITCH_OFF
-            ):
+            if signal in READABLE and signal in module.refuses | module.acknowledged:
                 module.acknowledge(signal, content)
 
     async def _read_settings(self) -> None:

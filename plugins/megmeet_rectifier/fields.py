@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from ..sdk import InvalidValue, Quality, Reading, Tag, Type, Value
+from ..sdk import InvalidValue, NotSent, Quality, Reading, Tag, Type, Value
+from .alarms import ANY_ALARM
 from .codec import ONE, Bits
 
 HIGHEST_LIMIT = 1.22
@@ -38,15 +39,9 @@ class Inverted(Field):
         return int(not value)
 
 
-class AnyOf(Field):
-    """True while any of the bits that `mask` selects is set."""
-
-    def __init__(self, tag: Tag, mask: int) -> None:
-        super().__init__(tag, Bits(0, 48))
-        self._mask = mask
-
+class AnyAlarm(Field):
     def read(self, content: int, rating: float | None) -> Reading:
-        return content & self._mask != 0
+        return self.bits.get(content) & ANY_ALARM != 0
 
 
 class Amperes(Field):
@@ -61,7 +56,7 @@ class Amperes(Field):
     def to_raw(self, value: Value, rating: float | None) -> int:
         assert isinstance(value, float)
         if not rating:
-            raise InvalidValue("the module has not reported its rated current")
+            raise NotSent("the module has not reported its rated current")
         highest = HIGHEST_LIMIT * rating
         if not 0 <= round(value, 3) <= round(highest, 3):  # float32 may lie a hair above
             raise InvalidValue(f"{value:g} A is outside 0 to {highest:g} A")

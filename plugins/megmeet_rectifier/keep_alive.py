@@ -7,6 +7,7 @@ from .codec import BROADCAST, Signal
 
 VOLATILE = (Signal.VOLTAGE_SETPOINT, Signal.CURRENT_LIMIT, Signal.SWITCH_OFF)
 PERIOD = 5.0
+LONGEST_PERIOD = 30.0
 
 Key = tuple[int, Signal]
 
@@ -25,7 +26,7 @@ class KeepAlive:
     def hold(self, address: int, signal: Signal, content: int) -> None:
         self.held[address, signal] = content
         # Many setpoints are spread out, but stay well inside the modules' one minute.
-        self._rota.period = min(max(PERIOD, len(self.held) / 3), 30)
+        self._rota.period = min(max(PERIOD, len(self.held) / 3), LONGEST_PERIOD)
         self._rota.schedule((address, signal), self.period)
 
     def split(self, signal: Signal, addresses: Iterable[int]) -> None:

@@ -99,7 +99,7 @@ class Module:
         self.rating: float | None = None
         self.contents: dict[int, int] = {}  # as last read or acknowledged
         self.acknowledged: set[Signal] = set()  # known from a write alone
-        self.refuses: set[Signal] = set()  # to be read
+        self.refuses: set[Signal] = set()  # what it will not let us read
         self._misses: Counter[Signal] = Counter()
 
     @property
@@ -138,7 +138,7 @@ class Module:
 
     async def identify(self) -> None:
         """Read the features, versions and rating."""
-        shelf, rating = self.shelf, 0.0
+        shelf, rating = self.shelf, self.rating
         self._retry_later(Signal.FEATURES)
         replies: list[Message] = []
         with suppress(NoReply):
@@ -148,7 +148,7 @@ class Module:
             if self.contents.setdefault(Signal.FEATURES, features) != features:
                 shelf.bus.begin_renumbering()  # one that passed between two polls
                 return
-            rating = _RATING_IN_FEATURES.get(features) / 2
+            rating = rating or _RATING_IN_FEATURES.get(features) / 2
         shelf.driver.publish(self._decode(replies), period=math.inf)
         with suppress(NoReply, Refused):
             reported = await shelf.bus.query(self.address, Signal.RATED_CURRENT)
@@ -158,7 +158,7 @@ class Module:
         if rating and not self.rating:
             for signal in (Signal.CURRENT_LIMIT, Signal.DEFAULT_CURRENT_LIMIT):
                 shelf.reads.schedule((self.address, signal))
-        self.rating = rating or self.rating
+        self.rating = rating or None
         rated = self.rating or Quality.NOT_AVAILABLE
         shelf.driver.publish({self.prefix + "rated_current": rated}, period=math.inf)
         if self.rating and {Signal.FEATURES, Signal.VERSIONS} <= fixed.keys():
@@ -176,9 +176,10 @@ class Module:
         except ModuleError as error:
             self._retry_later(signal)
             if not self.shelf.bus.renumbering and signal not in self.acknowledged:
-                self.refuses.add(signal)
                 self.contents.pop(signal, None)
-                self._publish(signal, _quality(error.code), math.inf)
+                self._publish(signal, quality := _quality(error.code), math.inf)
+                if quality is Quality.NOT_SUPPORTED:
+                    self.refuses.add(signal)
             return None
         self._schedule(signal)
         self.refuses.discard(signal)
@@ -270,7 +271,7 @@ class Module:
     def _retry_later(self, signal: Signal) -> None:
         """Soon after one miss, and seldom for a module that never answers this."""
         self._misses[signal] = min(self._misses[signal] + 1, 10)
-        delay = min(2 ** (self._misses[signal] - 1), self.shelf.period(Signal.FEATURES))
+        delay = min(2 ** (self._misses[signal] - 1) - 1, self.shelf.period(Signal.FEATURES))
         self.shelf.reads.schedule((self.address, signal), delay)
 
 

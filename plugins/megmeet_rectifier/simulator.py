@@ -34,13 +34,14 @@ _EXTRA_SIGNALS: dict[int, dict[int, int]] = {
 
 
 class RectifierSimulator(Simulator[RectifierOptions]):
+    renumbering_time = 1.5
+
     def __init__(self, options: RectifierOptions, link_type: LinkType) -> None:
         super().__init__(options, link_type)
         nominal = options.nominal_voltage
         self.modules = [SimulatedModule(nominal=nominal) for _ in range(options.modules)]
         self.load = 20.0 * options.modules
         """The amperes that the load asks for, on average."""
-        self.renumbering_time = 1.5
         self.renumbering = 0.0
         """Seconds until the addresses are settled."""
         self.frame_time = 0.0

@@ -8,7 +8,7 @@ from typing import Any
 from ..sdk import Alarm, Command, Group, Tag, Type
 from . import alarms
 from .codec import BYTE, ERRORS, LONG, NUMBER, ONE, PHASES, SHORT, TEXTS, Bits, Signal
-from .fields import HIGHEST_LIMIT, Amperes, AnyOf, Field, Inverted, Text, WalkIn
+from .fields import HIGHEST_LIMIT, Amperes, AnyAlarm, Field, Inverted, Text, WalkIn
 
 MODULE_BLOCK = 500
 """Module n has the Modbus addresses from n times this."""
@@ -106,7 +106,7 @@ def _status() -> Iterator[Row]:
 
 def _alarms() -> Iterator[Row]:
     any_alarm = Tag("alarm.any", "The module reports at least one alarm", Type.BOOLEAN)
-    yield Signal.STATUS, AnyOf(any_alarm, alarms.ANY_ALARM)
+    yield Signal.STATUS, AnyAlarm(any_alarm, Bits(0, 48))
     silent = Alarm("Module does not answer", 700)
     yield None, Tag("alarm.link_lost", "Silent while others answer", Type.BOOLEAN, alarm=silent)
     for bit, name, message, severity, _ in alarms.ALARMS:

@@ -34,7 +34,8 @@ async def write_signal(module: Module, signal: Signal, values: Mapping[str, Valu
         raise
     after = await _read_back(module, signal)
     if module.shelf.bus.renumbering:
-        return Confirmed()  # but this address may be another module's by now
+        _hold(module, signal, None)  # this address may be another module's by now
+        return Confirmed()
     if after is None:
         module.acknowledge(signal, content)
     elif after != content and not _fell_short(signal, before, after, content):
