@@ -106,6 +106,8 @@ class Browsing:
         async with request.channel.browsing:
             results = []
             async for path in paced(request.body.operations(ua.BrowsePath)):
+                if request.channel.closed:
+                    break
                 result = ua.BrowsePathResult()
                 try:
                     targets = self._follow(path.StartingNode, path.RelativePath.Elements)

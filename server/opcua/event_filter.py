@@ -1,9 +1,9 @@
 """Events, and the select and where clauses by which a client asks for them. No I/O, no clock."""
 
+import dataclasses
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cache
 from typing import Any
@@ -25,13 +25,20 @@ _MAX_PATTERN = 256
 _Operator = ua.FilterOperator
 
 
-@dataclass(frozen=True, slots=True)
+@dataclasses.dataclass(frozen=True, slots=True)
 class Event:
     type: int
     notifiers: Sequence[Key]
     """The objects that it reaches."""
     fields: Mapping[str, ua.Variant]
     """By browse path, such as `Message` or `ActiveState/Id`."""
+    _encoded: dict[int, tuple[ua.Variant, bytes]] = dataclasses.field(default_factory=dict)
+
+    def encode(self, value: ua.Variant) -> bytes:
+        """Each field is encoded once, however many select it."""
+        if id(value) not in self._encoded:
+            self._encoded[id(value)] = value, encoding.variant(value)
+        return self._encoded[id(value)][1]
 
 
 Field = Callable[[Event], ua.Variant]
@@ -72,7 +79,7 @@ class EventFilter:
         return not results or results[0] is True
 
     def select(self, event: Event) -> bytes:
-        return encoding.array([encoding.variant(field(event)) for field in self._fields])
+        return encoding.array([event.encode(field(event)) for field in self._fields])
 
     def _select(self, clause: ua.SimpleAttributeOperand) -> int:
         try:

@@ -33,7 +33,7 @@ MAX_PUBLISH_REQUESTS = 256
 MAX_UNACKNOWLEDGED = 256
 MAX_QUEUE = 10_000
 DEFAULT_EVENT_QUEUE = 1000
-EVENT_WEIGHT = 4  # an event counts as this many queued values
+EVENT_WEIGHT = 10  # an event counts as this many queued values
 
 # Seconds
 TIME_SLICE = 0.01  # for one client, before the others have their turn

@@ -7,6 +7,7 @@ from typing import Any
 from asyncua import ua
 from asyncua.crypto import security_policies as policies
 from asyncua.crypto import uacrypto
+from cryptography.exceptions import InvalidSignature
 
 from ...plugins.sdk.files import FileError
 from ..callers import Caller, Role
@@ -118,7 +119,7 @@ class Logins:
             verifier = channel.policy.asymmetric_cryptography.Verifier
             try:
                 verifier.verify(channel.policy.host_certificate + nonce, signature or b"")
-            except uacrypto.InvalidSignature:
+            except InvalidSignature:
                 reason = "the client's signature is wrong"
                 raise Refusal(Status.BadApplicationSignatureInvalid, reason) from None
 

@@ -40,7 +40,10 @@ _LEFT_OUT = {
     Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateEvents,
     Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerNodeManagement,
     Id.Server_ServerDiagnostics_SamplingIntervalDiagnosticsArray,
+    Id.Server_ServerRedundancy_CurrentServerId,
     Id.Server_ServerRedundancy_RedundantServerArray,
+    Id.Server_ServerRedundancy_ServerNetworkGroups,
+    Id.Server_ServerRedundancy_ServerUriArray,
 }
 
 _Class = ua.NodeClass
@@ -64,7 +67,8 @@ class StandardNode(Node):
         return self.links
 
     def value(self) -> ua.Variant | None:
-        return getattr(self.facts, "Value", None)
+        value = getattr(self.facts, "Value", None)
+        return value if value is None or isinstance(value, ua.Variant) else ua.Variant(value)
 
     def class_attributes(self, caller: Caller) -> Attributes:
         facts = self.facts

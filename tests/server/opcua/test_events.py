@@ -1,0 +1,168 @@
+import time
+
+import pytest
+from asyncua import ua
+
+from support.opcua import nid
+from support.opcua_peer import target
+from tagbridge.plugins.sdk import Group, Tag
+from tagbridge.server.opcua.decoding import Reader
+from tagbridge.server.opcua.encoding import structure
+from tagbridge.server.opcua.event_filter import EventFilter
+from tagbridge.server.opcua.events import make_event
+
+Id, Operator, Verb = ua.ObjectIds, ua.FilterOperator, ua.ModelChangeStructureVerbMask
+
+
+def field(name, of=Id.BaseEventType, attribute=ua.AttributeIds.Value):
+    return ua.SimpleAttributeOperand(nid(of), [ua.QualifiedName(name)], attribute)
+
+
+def element(operator, *operands):
+    ready = (ua.SimpleAttributeOperand, ua.ElementOperand)
+    wrapped = [o if isinstance(o, ready) else ua.LiteralOperand(ua.Variant(o)) for o in operands]
+    return ua.ContentFilterElement(operator, wrapped)
+
+
+def event_filter(names, *where):
+    fields = [field(name) if isinstance(name, str) else name for name in names]
+    return ua.EventFilter(fields, ua.ContentFilter(list(where)))
+
+
+def compiled(*where):
+    reader = Reader(structure(event_filter(["Message"], *where)))
+    return EventFilter(reader.read(ua.EventFilter), reader)
+
+
+async def listen(peer, node, wanted, **settings):
+    subscription = await peer.subscribe()
+    notifier = target(node, ua.AttributeIds.EventNotifier)
+    subscription.item = await subscription.monitor(notifier, filter=wanted, **settings)
+    return subscription
+
+
+async def heard(subscription):
+    return [[value.Value for value in event.EventFields] for event in await subscription.drain()]
+
+
+def report(site, message, severity=500):
+    site.core.space.devices["heater1"].report(message, severity, time.time())
+
+
+@pytest.mark.parametrize("node", [Id.Server, "heater1"])
+async def test_an_event_reaches_its_device_and_the_server(site, peer, node):
+    wanted = event_filter(
+        ["SourceNode", "Message", "Severity", "Unheard", field("Retain", Id.ConditionType)],
+        element(Operator.GreaterThan, field("Severity"), 100),
+    )
+    subscription = await listen(peer, node, wanted)
+    report(site, "Trivial", 100)
+    report(site, "Rebooted", 300)
+    assert await heard(subscription) == [
+        [nid("heater1"), ua.LocalizedText("Rebooted"), 300, None, None]
+    ]
+
+
+async def test_a_device_hears_nothing_of_others(server, peer):
+    subscription = await listen(peer, "heater1", event_filter(["SourceName"]))
+    for source in ("heater2", Id.Server, "heater1.water.overheat"):
+        server.events.emit(make_event(Id.BaseEventType, source, "", 1, 0))
+    assert await heard(subscription) == [["heater1.water.overheat"]]
+
+
+async def test_nodes_that_come_and_go_are_announced(site, peer):
+    where = element(Operator.OfType, nid(Id.BaseModelChangeEventType))
+    wanted = event_filter([field("Changes", Id.GeneralModelChangeEventType)], where)
+    subscription = await listen(peer, Id.Server, wanted)
+
+    async def changes():
+        ((found,),) = await heard(subscription)
+        return {change.Affected.Identifier: change.Verb for change in found}
+
+    device, group = site.core.space.devices["heater1"], Group("extra", [Tag("level")])
+    report(site, "Not a change of the model")
+    device.add(group)
+    new = ("heater1.extra", "heater1.extra.level")
+    assert await changes() == {"heater1": Verb.ReferenceAdded} | dict.fromkeys(new, Verb.NodeAdded)
+    device.remove(group)
+    assert await changes() == {"heater1": Verb.ReferenceDeleted} | dict.fromkeys(
+        new, Verb.NodeDeleted
+    )
+    device.add(Group("wide", [Tag(str(n)) for n in range(2000)]))
+    assert await changes() == {"heater1": Verb.ReferenceAdded, "heater1.wide": Verb.NodeAdded}
+
+
+async def test_lost_events_leave_a_notice(site, peer):
+    subscription = await listen(peer, Id.Server, event_filter(["EventType", "Severity"]), queue=3)
+    for severity in range(1, 10):
+        report(site, "Flood", severity)
+    (notice, _), *rest = await heard(subscription)
+    assert notice == nid(Id.EventQueueOverflowEventType)
+    assert [severity for _, severity in rest] == [8, 9]
+
+
+async def test_a_bad_filter_is_explained(peer):
+    async def refusal(node, wanted):
+        return (await listen(peer, node, wanted)).item
+
+    good = event_filter(["Message"])
+    assert (await refusal("heater1.water", good)).StatusCode.name == "BadNotReadable"
+    assert (await refusal(Id.Server, None)).StatusCode.name == "BadMonitoredItemFilterInvalid"
+    assert (await refusal(Id.Server, event_filter([]))).StatusCode.name == "BadEventFilterInvalid"
+    partly = await refusal(Id.Server, event_filter(["Message", field("Message", Id.FolderType)]))
+    assert partly.StatusCode.is_good()
+    assert [s.name for s in partly.FilterResult.SelectClauseResults] == [
+        "Good",
+        "BadTypeDefinitionInvalid",
+    ]
+    where = {
+        "BadFilterOperandInvalid": element(Operator.Not, ua.ElementOperand(0)),  # a loop
+        "BadFilterOperandCountMismatch": element(Operator.Equals, 1),
+        "BadFilterOperatorUnsupported": element(Operator.InView, 1),
+        "BadFilterLiteralInvalid": element(Operator.Like, "", "%" * 300),
+    }
+    item = await refusal(Id.Server, event_filter(["Message"], *where.values()))
+    assert item.StatusCode.name == "BadEventFilterInvalid"
+    results = item.FilterResult.WhereClauseResult.ElementResults
+    assert [result.StatusCode.name for result in results] == list(where)
+
+
+SEVERITY, MESSAGE, ABSENT = field("Severity"), field("Message"), field("Retain")
+FIRST, SECOND = ua.ElementOperand(1), ua.ElementOperand(2)
+TRUE, FALSE, NULL = (element(Operator.Equals, a, 1) for a in (1, 2, ABSENT))
+
+
+@pytest.mark.parametrize(
+    ("where", "matches"),
+    [
+        ([], True),
+        ([element(Operator.OfType, nid(Id.ConditionType))], True),
+        ([element(Operator.OfType, nid(Id.AuditEventType))], False),
+        ([element(Operator.Equals, field("EventType"), nid(Id.OffNormalAlarmType))], True),
+        ([element(Operator.LessThan, SEVERITY, 500)], False),
+        ([element(Operator.LessThanOrEqual, SEVERITY, 500.0)], True),
+        ([element(Operator.GreaterThanOrEqual, SEVERITY, "text")], False),
+        ([element(Operator.Between, SEVERITY, 1, 500)], True),
+        ([element(Operator.InList, field("SourceName"), "a", "ups1")], True),
+        ([element(Operator.IsNull, ABSENT)], True),
+        ([element(Operator.Like, MESSAGE, "On_bat%")], True),
+        ([element(Operator.Like, MESSAGE, "[^O]%")], False),
+        ([element(Operator.Like, MESSAGE, r"%5\%*")], True),
+        ([element(Operator.Like, MESSAGE, "*")], False),
+        ([element(Operator.Like, SEVERITY, "%")], False),
+        ([element(Operator.Equals, FIRST, 4), element(Operator.BitwiseAnd, SEVERITY, 7)], True),
+        ([element(Operator.Not, FIRST), FALSE], True),
+        ([element(Operator.Not, FIRST), NULL], False),
+        ([element(Operator.And, FIRST, SECOND), TRUE, TRUE], True),
+        ([element(Operator.And, FIRST, SECOND), TRUE, NULL], False),
+        ([element(Operator.Or, FIRST, SECOND), NULL, TRUE], True),
+        ([element(Operator.Or, FIRST, SECOND), FALSE, FALSE], False),
+    ],
+)
+def test_where_clauses(where, matches):
+    checked = compiled(*where)
+    assert checked.result is None
+    assert (
+        checked.matches(make_event(Id.OffNormalAlarmType, "ups1", "On battery, 5%*", 500, 0))
+        is matches
+    )
