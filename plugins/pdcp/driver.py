@@ -44,6 +44,13 @@ from .tags import BUS, check_layout, parameter_group
 RESET_TIMEOUTS = 5
 """How many ordinary time-outs the answer to a reset may take."""
 
+_NAME_A_PARAMETER = (
+    Function.GET_PARAMETER,
+    Function.SET_PARAMETER,
+    Function.BEGIN_BULK_READ,
+    Function.BEGIN_BULK_WRITE,
+)
+
 Arguments = Mapping[str, Any]
 
 
@@ -70,8 +77,7 @@ class PdcpDriver(Driver[PdcpOptions]):
     async def start(self) -> None:
         self._arbitrator.start()
         self._parameters.start()
-        await self._inventory.read_counts()
-        self._inventory.doubt()
+        self._inventory.start()
 
     async def poll(self) -> None:
         await self._inventory.read_counts()
@@ -137,7 +143,7 @@ class PdcpDriver(Driver[PdcpOptions]):
             if function != Function.GET_PARAMETER:
                 self._doubt(node)
         reply = CanMessage.unpack(body).data
-        _check_can_reply(function, reply)
+        _check_can_reply(data, reply)
         return Confirmed((len(reply), *reply.ljust(CAN_LENGTH, b"\0")))
 
     async def _reset_node(self, arguments: Arguments) -> Confirmed:
@@ -201,8 +207,9 @@ class PdcpDriver(Driver[PdcpOptions]):
         self._parameters.doubt(node)
 
 
-def _check_can_reply(function: int, reply: bytes) -> None:
+def _check_can_reply(request: bytes, reply: bytes) -> None:
     """The arbitrator only says that the node answered. A standard function tells how it went."""
+    function = request[0]
     if function not in list(Function):
         return
     if len(reply) < 2 or reply[0] != function | REPLY:
@@ -210,6 +217,8 @@ def _check_can_reply(function: int, reply: bytes) -> None:
     too_long = function == Function.GET_PARAMETER and reply[1] == Status.NEEDS_BULK
     if reply[1] != Status.SUCCESS and not too_long:
         raise Refused(f"the node refused function {function}: {reply.hex(' ')}")
+    if function in _NAME_A_PARAMETER and reply[2:4] != request[1:3]:
+        raise BadFrame(f"the node's reply ({reply.hex(' ')}) is about another parameter")
 
 
 def _address(arguments: Arguments, prefix: str = "") -> Address:

@@ -9,7 +9,7 @@ from .arbitrator import Arbitrator
 from .codec import Address, Channel, Counts, Link, Parameter, Request
 from .formats import decode_text
 from .options import PdcpOptions
-from .scan import Record, Scan
+from .scan import Record, Scan, same
 from .tags import Kind, Part, listed_groups
 
 # Long lists are spread over polls, so that parameters stay current meanwhile.
@@ -22,7 +22,7 @@ _COUNT_TAGS = ("bus.device_count", "bus.input_count", "bus.output_count", "bus.l
 
 
 class Inventory:
-    """A part appears or vanishes once two scans in a row agree on it.
+    """A part appears, changes or vanishes once two scans in a row agree on it.
 
     One scan proves little: nothing guards an address against noise, and the arbitrator may
     renumber its lists halfway through.
@@ -43,6 +43,12 @@ class Inventory:
         self._last_two: list[Scan] = []
         self._scan_due = self._hold_until = self._period = 0.0
         self._announce = False  # what is there at start-up is no news
+
+    def start(self) -> None:
+        """Anything may have happened while the arbitrator was out of reach."""
+        self._current.clear()
+        self._last_two.clear()
+        self.rescan()
 
     def lacks(self, node: Address) -> bool:
         """Whether `node` is known not to be on the bus."""
@@ -111,19 +117,18 @@ class Inventory:
 
     async def read_descriptors(self) -> None:
         for part in self._descriptors.due(DESCRIPTORS_PER_POLL):
-            where = Parameter.descriptor(part.channel).pack()
+            where = Parameter.descriptor(part.channel)
+            self._descriptors.schedule(part, self._driver.options.scan_interval)  # if it fails
             try:
-                descriptor: str | Quality = decode_text(
-                    await self._arbitrator.ask(Request.GET_PARAMETER, where)
-                )
+                raw = await self._arbitrator.ask(Request.GET_PARAMETER, where.pack())
             except Refused:
-                descriptor = Quality.DEVICE_FAILURE
-            except NoReply:
+                refused = {f"{part.path}.descriptor": Quality.DEVICE_FAILURE}
+                self._driver.publish(refused, period=math.inf)
+            except NoReply as error:
                 self._driver.invalidate([f"{part.path}.descriptor"])
-                self._descriptors.schedule(part, self._driver.options.scan_interval)
-                raise
-            if part in self._current:
-                self._name(part, descriptor)
+                raise NoReply(f"the descriptor of {part.channel}: {error}") from error
+            else:
+                self.note_parameter(where, raw)
 
     async def _read_entry(self, scan: Scan, kind: Kind, number: int) -> None:
         try:
@@ -146,14 +151,18 @@ class Inventory:
         self._period = interval + self._driver.timing.poll_interval + 2 * (now - scan.began)
         for part in scan.doubles & before.doubles:
             self._driver.warn(f"the arbitrator lists {part.path} twice; the first is shown")
+        # Lists that always have gaps must not let unlisted parts pile up.
+        crowded = len(self._groups) > MAX_PARTS + len(self.listed)
         for part in {**scan.found, **self._groups}:
-            if part in scan.found and (part in before.found or part in self._present):
-                self._show(part, scan.found[part])
+            record = scan.found.get(part)
+            witnesses = (before.found.get(part), self._present.get(part))
+            if record and any(same(record, witness) for witness in witnesses):
+                self._show(part, record)
             elif part not in self._groups:
                 continue
-            elif self._is_absent(part) or (len(self._groups) > MAX_PARTS + len(self.listed)):
+            elif self._is_absent(part) or (crowded and part not in self.listed):
                 self._hide(part)
-            elif part in self._present or part.kind in scan.gaps:
+            else:
                 self._doubt(part)
         self._announce = True
 
@@ -208,15 +217,18 @@ class Inventory:
         self._descriptors.discard(part)
         self._driver.invalidate(f"{part.path}.{name}" for name in self._tags(part))
 
-    def _name(self, part: Part, descriptor: str | Quality) -> None:
+    def _name(self, part: Part, descriptor: str) -> None:
         self._driver.publish({f"{part.path}.descriptor": descriptor}, period=math.inf)
         old = self._titles.get(part)
-        if isinstance(descriptor, str) and descriptor != (old.display_name if old else ""):
-            # A group without members renames the folder, and leaves subscriptions alone.
-            if old:
-                self._driver.remove(old)
-            self._titles[part] = Group(part.path, [], display_name=descriptor)
-            self._driver.add(self._titles[part])
+        if old and old.display_name == descriptor:
+            self._descriptors.schedule(part, DESCRIPTOR_PERIOD)
+            return
+        self._descriptors.schedule(part)  # a new name may be noise
+        # A group without members renames the folder, and leaves subscriptions alone.
+        if old:
+            self._driver.remove(old)
+        self._titles[part] = Group(part.path, [], display_name=descriptor)
+        self._driver.add(self._titles[part])
 
     def _tags(self, part: Part) -> Iterable[str]:
         return (tag.name for tag in self._groups[part].members)

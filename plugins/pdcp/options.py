@@ -38,7 +38,7 @@ class NodeOptions(Options):
     """A node that should be on the bus."""
 
     node: NodeName
-    """Vendor, product and serial number in hex, in quotes: "0001_000a_0004"."""
+    """Vendor, product and serial number in hex, such as 0001_000a_0004."""
     inputs: tuple[ChannelNumber, ...] = ()
     """The input channels whose tags always exist."""
     outputs: tuple[ChannelNumber, ...] = ()
@@ -62,7 +62,7 @@ class ParameterOptions(Options):
     """A parameter of a node or of one of its channels."""
 
     node: NodeName
-    """Vendor, product and serial number in hex, in quotes: "0001_000a_0004"."""
+    """Vendor, product and serial number in hex, such as 0001_000a_0004."""
     channel: Byte = 0
     """The channel's index on its node; 0 is the node itself."""
     id: Byte
@@ -100,7 +100,9 @@ class ParameterOptions(Options):
             if not self.range[0] < self.range[1]:
                 raise ValueError("a range is [lowest, highest]")
             for limit in self.range:
-                self.format.encode(limit)
+                # Or a write at the limit could be rounded to beyond it.
+                if self.format.decode(self.format.encode(limit)) != limit and self.type != "f32":
+                    raise ValueError(f"{limit:g} is not a multiple of {self.scale or 1:g}")
         return self
 
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from ..sdk import Driver, InvalidValue, NoReply, NotSent, Quality, Reading, Refused, Value
 from .arbitrator import Arbitrator
 from .codec import Address, Parameter, Request
-from .formats import Format
+from .formats import Format, decode_text
 from .inventory import Inventory
 from .options import PdcpOptions
 
@@ -86,8 +86,8 @@ class Parameters:
             if parameter == Parameter.descriptor(parameter.channel):
                 self._inventory.doubt(parameter.channel.node)
             raise
-        # A node may pad text after its NUL.
-        if held is not None and not (held.startswith(raw) if form.name == "text" else held == raw):
+        # A node may pad text, or leave out its NUL.
+        if held is not None and held != raw and decode_text(held) != value:
             shown = held[:16].hex(" ") or "nothing"
             raise Refused(f"{parameter} was acknowledged, but reads back as {shown}")
 

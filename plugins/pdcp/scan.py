@@ -39,4 +39,15 @@ class Scan:
         return part not in self.found and part.kind not in self.gaps
 
     def agrees_with(self, other: "Scan") -> bool:
-        return self.found.keys() == other.found.keys() and self.gaps == other.gaps
+        parts = self.found.keys() | other.found.keys()
+        alike = all(same(self.found.get(part), other.found.get(part)) for part in parts)
+        return alike and self.gaps == other.gaps
+
+
+def same(one: Record | None, other: Record | None) -> bool:
+    """Whether two records of a part agree, but for the undocumented bytes, which may move."""
+    if isinstance(one, Link) and isinstance(other, Link):
+        return one.output == other.output
+    if isinstance(one, Info) and isinstance(other, Info):
+        return (one.type, one.profile) == (other.type, other.profile)
+    return False
