@@ -101,6 +101,8 @@ class Device:
         for method in methods:
             del self.methods[method.name]
         self._folders -= _folders_of(points, methods)
+        if group.display_name and self.display_names.get(group.name) == group.display_name:
+            del self.display_names[group.name]
         gone = set(points)
         for names, frame in list(self._frames.items()):
             if not gone.isdisjoint(frame.points):

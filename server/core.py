@@ -53,6 +53,7 @@ class Core:
     state_dir: Path  # made by whoever first stores something
     space: AddressSpace = field(default_factory=AddressSpace)
     runners: dict[str, Runner] = field(default_factory=dict)
+    broken: dict[str, str] = field(default_factory=dict)  # why each device was left out
     links: dict[str, Link[Any]] = field(default_factory=dict)
     sections: dict[str, Section] = field(default_factory=dict)
     services: dict[str, Service] = field(default_factory=dict)  # by section name

@@ -102,6 +102,7 @@ class Gateway:
         return [*filter(is_fixed, names)] + ["state_dir"] * (self.site.state_dir != site.state_dir)
 
     def _admit(self, site: Site, names: Iterable[str]) -> None:
+        self.core.broken = {str(problem.key[1]): problem.message for problem in site.broken}
         for problem in site.broken:
             log.error("%s; carrying on without this device", problem)
         for name in names:

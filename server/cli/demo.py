@@ -52,6 +52,7 @@ def demo(
         },
         "modbus": {"listen": f"127.0.0.1:{modbus_port}", "writers": ["127.0.0.1"]},
         "web": {"listen": f"127.0.0.1:{web_port}"},
+        "history": {"tags": ["*.battery.*"] if not names else ["*"], "max_size_mb": 50},
     }
     set_up_logging()
     with TemporaryDirectory(prefix="tagbridge-") as folder:
