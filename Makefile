@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint interop
+.PHONY: demo test lint interop bench docs
 
 demo: $(VENV)/.runtime
 	$(BIN)/tagbridge demo $(ARGS)
@@ -10,8 +10,14 @@ demo: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 4 --ignore tests/interop $(ARGS)
 
-interop: $(VENV)/.dev
+interop: $(VENV)/.dev tests/interop/node_modules .tools/nut
 	$(BIN)/pytest -q tests/interop $(ARGS)
+
+bench: $(VENV)/.dev tests/interop/node_modules
+	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: $(VENV)/.dev
+	$(BIN)/python docs/generate.py
 
 # mypy needs the package under its own name, and a checkout may have any.
 lint: $(VENV)/.dev
@@ -31,3 +37,11 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ $(VENV)/.runtime
+
+tests/interop/node_modules: tests/interop/package.json
+	cd tests/interop && npm install --no-package-lock --no-audit --no-fund
+	touch $@
+
+# Unpacked, as installing it would start its services.
+.tools/nut:
+	mkdir -p .tools && cd .tools && apt-get download nut-server && dpkg -x nut-server_*.deb nut

@@ -1,0 +1,16 @@
+# From the repository's root: docker build -f deploy/docker/Dockerfile -t tagbridge .
+FROM python:3.11-slim AS build
+COPY . /source
+RUN python -m venv /opt/tagbridge && /opt/tagbridge/bin/pip install --no-cache-dir "/source[dbc]"
+
+FROM python:3.11-slim
+COPY --from=build /opt/tagbridge /opt/tagbridge
+RUN useradd --system --uid 10001 --groups dialout tagbridge \
+    && install -d -o tagbridge -m 0750 /var/lib/tagbridge
+ENV PATH=/opt/tagbridge/bin:$PATH
+USER tagbridge
+WORKDIR /etc/tagbridge
+VOLUME /var/lib/tagbridge
+EXPOSE 4840 5020 8080
+ENTRYPOINT ["tagbridge"]
+CMD ["run", "tagbridge.yaml"]

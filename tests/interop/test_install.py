@@ -1,0 +1,86 @@
+"""Tagbridge as users get it: installed into a new environment, away from the checkout."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from support.modbus import mbpoll
+from support.node_opcua import node_opcua
+from support.process import FREE_PORTS, started
+
+pytestmark = pytest.mark.timeout(900)
+
+ROOT = Path(__file__).parents[2]
+NOT_SOURCE = shutil.ignore_patterns(".*", "__pycache__", "node_modules", "*.egg-info", "build")
+
+
+def run(*command, cwd):
+    ended = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert ended.returncode == 0, ended.stdout + ended.stderr
+    return ended.stdout
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """Holds a copy of the source, the wheel made from its sdist, and an environment with that."""
+    home = tmp_path_factory.mktemp("home")
+    shutil.copytree(ROOT, home / "source", ignore=NOT_SOURCE)
+    for step in ("init", "-q"), ("add", "."), ("commit", "-qm", "Copy"):
+        run("git", "-c", "user.name=test", "-c", "user.email=test", *step, cwd=home / "source")
+    run(sys.executable, "-m", "build", "-o", "dist", "source", cwd=home)
+    run(sys.executable, "-m", "venv", "env", cwd=home)
+    run("env/bin/pip", "install", *home.glob("dist/*.whl"), cwd=home)
+    return home
+
+
+async def check_demo(home):
+    async with started("demo", *FREE_PORTS, program=home / "env/bin/tagbridge", cwd=home) as demo:
+        for device in "ups1", "rect1", "ess1", "pdu1", "pdcp1":
+            await demo.says(f"{device} is online")
+        fetch = f"import urllib.request as r; print(r.urlopen('{demo.url('web')}').read())"
+        assert "<title>" in run(sys.executable, "-c", fetch, cwd=home)
+    assert await demo.exit_status() == 0
+
+
+async def test_the_wheel_runs_the_demo(home):
+    await check_demo(home)
+    assert "CANNOT LOAD" not in run("env/bin/tagbridge", "plugins", cwd=home)
+
+
+async def test_a_scaffolded_plugin_passes_its_tests_and_is_served(home):
+    tagbridge, package = home / "env/bin/tagbridge", home / "tagbridge-acme-meter"
+    run(tagbridge, "new-plugin", "acme_meter", cwd=home)
+    run("env/bin/pip", "install", "./tagbridge-acme-meter[test]", cwd=home)
+    assert "\nacme_meter " in run(tagbridge, "plugins", cwd=home)
+    assert "10 passed" in run("env/bin/pytest", package, cwd=home)
+
+    async with started("simulate", "acme_meter", program=tagbridge) as simulator:
+        path = package / "tagbridge.yaml"
+        config = yaml.safe_load(path.read_text())
+        config["links"]["lan"] = yaml.safe_load(simulator.output)["links"]["link1"]
+        for server in "opcua", "modbus", "web":
+            config[server]["listen"] = "127.0.0.1:0"
+        path.write_text(yaml.safe_dump(config))
+        rows = json.loads(run(tagbridge, "tags", path, "--format", "json", cwd=home))
+        [row] = [row for row in rows if row["tag"] == "acme_meter1.room.setpoint"]
+        async with (
+            started("run", path, program=tagbridge) as gateway,
+            node_opcua(gateway.url("opcua")) as scada,
+        ):
+            assert await scada.good(row["tag"]) == 21.0
+            assert await scada.write(row["tag"], 23.5) == "Good"
+            place = gateway.port("modbus"), row["modbus_unit"], row["modbus_address"]
+            assert await mbpoll(*place, kind="4:float") == ["23.5"]
+
+
+async def test_a_git_url_runs_the_demo(home):
+    run("env/bin/pip", "uninstall", "-y", "tagbridge", cwd=home)
+    assert not os.path.lexists(home / "env/bin/tagbridge")
+    run("env/bin/pip", "install", f"git+{(home / 'source').as_uri()}", cwd=home)
+    await check_demo(home)
