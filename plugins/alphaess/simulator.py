@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
-from ..sdk import LinkType, Value
+from ..sdk import InvalidValue, LinkType, Value
 from ..sdk.modbus import ModbusSimulator, Table
 from .options import AlphaEssOptions
 from .register_map import RegisterMap
@@ -111,7 +112,8 @@ class AlphaEssSimulator(ModbusSimulator[AlphaEssOptions]):
     def reboot(self) -> None:
         super().reboot()
         self._show(_IDLE_DISPATCH)
-        self._count_restart("industrial.restart_count")
+        if (restarts := "industrial.restart_count") in self.fields:
+            self._show({restarts: self._number(restarts) + 1})
 
     def apply(self, table: Table, address: int, words: Sequence[int]) -> None:
         super().apply(table, address, words)
@@ -145,16 +147,13 @@ class AlphaEssSimulator(ModbusSimulator[AlphaEssOptions]):
         """Set those of the tags that the options have switched on."""
         for name, value in values.items():
             if name in self.fields:
-                self[name] = value
+                with suppress(InvalidValue):  # the user's scale may leave no room for it
+                    self[name] = value
 
     def _number(self, name: str) -> float:
         value = self[name]
         assert isinstance(value, int | float)
         return value
-
-    def _count_restart(self, name: str) -> None:
-        if name in self.fields:
-            self[name] = (self._number(name) + 1) % 0xFFFF
 
     def _battery_power(self, pv: float, load: float) -> float:
         """Positive discharges. Left to itself, the battery keeps the grid at zero."""
@@ -204,8 +203,7 @@ class AlphaEssSimulator(ModbusSimulator[AlphaEssOptions]):
         self._show_battery(battery)
         self._show_ac(pv, load, battery, grid, ripple)
         self["dispatch.duration"] = max(0, self._dispatch_left)
-        if 2000 < self._clock.year < 2099:  # a client may have set anything
-            self._show({"system.clock": self._clock, "mec.clock": self._clock})
+        self._show({"system.clock": self._clock, "mec.clock": self._clock})
 
     def _show_battery(self, power: float) -> None:
         voltage = 200 + 0.16 * self.soc - power / 2000
@@ -220,8 +218,7 @@ class AlphaEssSimulator(ModbusSimulator[AlphaEssOptions]):
         }
         for group in ("battery", *self._batteries):
             self._show({f"{group}.{name}": value for name, value in shared.items()})
-        self["battery.power"] = power
-        self["battery.remaining_charge_soc"] = 100 - self.soc
+        self._show({"battery.power": power, "battery.remaining_charge_soc": 100 - self.soc})
 
     def _show_ac(self, pv: float, load: float, battery: float, grid: float, ripple: float) -> None:
         volts, hertz = 230 + 2 * ripple, 50 + 0.03 * ripple
@@ -246,5 +243,5 @@ class AlphaEssSimulator(ModbusSimulator[AlphaEssOptions]):
                 "power": strings / 2,
             }
             self._show({f"pv.string.{number}.{name}": value for name, value in string.items()})
-        self["inverter.temperature"] = 30 + abs(strings + battery) / 500
+        self._show({"inverter.temperature": 30 + abs(strings + battery) / 500})
         self["inverter.mode"] = 1 if self.grid_present else _BACKUP_MODE

@@ -13,6 +13,7 @@ Access = Literal["r", "rw", "w"]
 MAX_ROWS = 10_000
 MAX_MISTAKES = 20
 MAX_TEXT = 100  # registers
+MAX_TERM = 1e12  # of a scale or offset
 
 REQUIRED = ("name", "address", "type")
 OPTIONAL = (
@@ -31,7 +32,6 @@ ACCESSES: Mapping[str, Access] = {"r": "r", "rw": "rw", "w": "w", "ro": "r", "r/
 
 # One size up, so that no reading equals the number that means "not available" on Modbus.
 _INTEGERS = {"u16": Type.UINT32, "i16": Type.INT32, "u32": Type.UINT32, "i32": Type.INT32}
-_SCALE_LIMITS = (1e-12, 1e12)
 _COMMAND_CONTROLS = 3  # trigger, result and sequence
 
 
@@ -97,7 +97,7 @@ def _entry(row: Row) -> Entry:
     field = Field(name, address, codec, table)
     tag = Tag(
         name.rpartition(".")[2],
-        " ".join(row.text("description").split()) or f"{table.capitalize()} {address}",
+        _one_line(row, "description") or f"{table.capitalize()} {address}",
         writable=access == "rw",
         **_presentation(row, kind, codec),
     )
@@ -112,6 +112,10 @@ def _name(row: Row) -> str:
     if name.startswith("comm."):
         raise ValueError("name: the group comm is the gateway's own; choose another")
     return name
+
+
+def _one_line(row: Row, column: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in row.text(column)).split())
 
 
 def _within(row: Row, column: str, low: int, high: int) -> int:
@@ -147,11 +151,16 @@ def _codec(row: Row, kind: str, table: Table) -> Codec:
         if kind.startswith("f"):
             raise ValueError(f"bit does not apply to {kind}; leave it empty")
         return Bits(_within(row, "bit", 0, 16 * registers - 1), 1, registers, low_first)
-    scale, offset = row.number("scale"), row.number("offset") or 0
-    low, high = _SCALE_LIMITS
-    if (scale is not None and not low <= abs(scale) <= high) or abs(offset) > high:
-        raise ValueError(f"scale must be from {low:g} to {high:g} in size, offset at most {high:g}")
-    return Number(raw, scale or 1, offset, low_first)
+    if row.number("scale") == 0:
+        raise ValueError("scale cannot be 0; leave it empty for 1")
+    return Number(raw, _term(row, "scale") or 1, _term(row, "offset"), low_first)
+
+
+def _term(row: Row, column: str) -> float:
+    value = row.number(column) or 0
+    if value and not 1 / MAX_TERM <= abs(value) <= MAX_TERM:
+        raise ValueError(f"{column} must be from {1 / MAX_TERM:g} to {MAX_TERM:g} in size")
+    return value
 
 
 class _Flag(Number):
@@ -168,7 +177,7 @@ def _presentation(row: Row, kind: str, codec: Codec) -> Mapping[str, Any]:
     if isinstance(codec, Bits | _Flag):
         return {"type": Type.BOOLEAN}
     assert isinstance(codec, Number)
-    shown: dict[str, Any] = {"unit": row.text("unit"), "range": _range(row, codec)}
+    shown: dict[str, Any] = {"unit": _one_line(row, "unit"), "range": _range(row, codec)}
     if kind in _INTEGERS and (codec.scale, codec.offset, shown["unit"]) == (1, 0, ""):
         shown["type"] = _INTEGERS[kind]
     elif kind in ("u32", "i32") and codec.scale > 0 and not codec.offset:

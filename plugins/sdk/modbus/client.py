@@ -149,13 +149,12 @@ class ModbusClient:
 
         if self._framing == "tcp":
             return await self._port.request(data, parse, timeout=timeout, gap=self._gap, settle=0)
-        async with self._port.turn():
-            began = time.monotonic()
-            try:
-                reply = await self._port.request(data, parse, timeout=timeout, gap=self._gap)
-            except BaseException:
-                self._owe(request)
-                raise
+        began = time.monotonic()
+        try:
+            reply = await self._port.request(data, parse, timeout=timeout, gap=self._gap)
+        except BaseException:
+            self._owe(request)
+            raise
         self._slowest = min(max(0.9 * self._slowest, time.monotonic() - began - self._gap), timeout)
         self._last_reply = reply
         if any(owed.fits(reply) for owed in self._owed):
