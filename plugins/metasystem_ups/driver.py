@@ -99,6 +99,7 @@ class UpsDriver(UpsReader):
         request = record.pack({**before, **unavailable, **wanted})
         with self._changing(record):
             answer = await self._line.change(setter, request)
+            await self._line.separate(record.command)  # some commands both set and read
             after = record.unpack(await self._read(record))
         self._read_soon(records.INVERTER_LEVEL, records.CALIBRATION)  # both follow other settings
         return _judge(record.fields, wanted, before, record.unpack(answer), after)
@@ -191,6 +192,7 @@ class UpsDriver(UpsReader):
         self._require(calibration.families, "battery calibration")
         with self._changing(calibration, records.STATUS):
             await self._line.change(calibration.command, request)
+            await self._line.separate(calibration.command)
             (state,) = await self._read(calibration)
         await self._refresh_status()
         if state == IMPOSSIBLE or (state == CALIBRATING) != (request == START_CALIBRATION):
@@ -202,6 +204,8 @@ class UpsDriver(UpsReader):
         new, old = records.INVERTER, records.OLD_INVERTER
         wanted = _encode(new.fields, {f"inverter.{n}": value for n, value in arguments.items()})
         reads = [r for r in (old, records.INVERTER_LEVEL, new) if r in self._records]
+        with preparing():
+            before = new.unpack(await self._read(new)) if new in reads else {}
         after: dict[str, int] = {}
         with self._changing(*reads):
             answer = old.unpack(await self._line.change(SET_OLD_INVERTER, new.pack(wanted)))
@@ -210,7 +214,7 @@ class UpsDriver(UpsReader):
         # The older models never report volts, so the level in their answer has to stand for them.
         wanted["inverter.level"] = answer["inverter.level"]
         fields = [f for f in (old.fields[0], *new.fields) if f.name in after]
-        clamped = _judge(fields, wanted, {}, after, after).clamped
+        clamped = _judge(fields, wanted, before, after, after).clamped
         return Confirmed((after["inverter.level"],), clamped)
 
     async def _set_step(self, arguments: Mapping[str, int]) -> Confirmed:

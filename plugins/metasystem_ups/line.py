@@ -48,12 +48,12 @@ class Line:
                 encode(command, payload), parse, timeout=timeout, gap=gap, settle=settle
             )
         except Refused:
-            self._answered = command
+            self._needs_flush, self._answered = False, command
             raise
         except BaseException:
             self._needs_flush, self._answered = True, None
             raise
-        self._answered = command
+        self._needs_flush, self._answered = False, command
         return answer
 
     async def separate(self, command: int) -> None:

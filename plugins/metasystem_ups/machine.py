@@ -18,8 +18,6 @@ FLAT_VOLTS, FULL_VOLTS = 30.0, 41.0
 LOG_SLOTS = 64
 CALENDAR_STEPS = 16
 
-_FAULT_EVENTS = {1: 6, 2: 25, 4: 4}
-
 
 class Machine(Simulator[UpsOptions]):
     """A Megaline 2500 unless told otherwise. Set any attribute at any time."""
@@ -167,11 +165,8 @@ class Machine(Simulator[UpsOptions]):
             self.tally["bypass"] += 1
         if self.fault != fault:
             self.tally["overheat"] += self.fault == 2
-            if (
-                code := 17 + self.hardware_fault
-                if self.fault == 3
-                else _FAULT_EVENTS.get(self.fault)
-            ):
+            events = {1: 6, 2: 25, 3: 17 + self.hardware_fault, 4: 4}  # by fault code
+            if code := events.get(self.fault):
                 self.add_event(code)
         if self.mode not in (mode, MAINS) or self.fault not in (fault, 0):
             self.muted = 0

@@ -25,6 +25,17 @@ class UpsRig(Rig):
         points = [self.tags[name] for name in names]
         return [p.value if p.quality is Quality.GOOD else p.quality for p in points]
 
+    def double_answers(self):
+        """Each answer comes again, just ahead of the next one."""
+        previous = b""
+
+        def fault(frame):
+            nonlocal previous
+            previous, repeated = frame, previous
+            return [(0, repeated + frame)]
+
+        self.wire.fault = fault
+
     async def settled(self):
         def unread():
             return [p for p in self.tags.values() if p.method is None and p.quality in UNREAD]

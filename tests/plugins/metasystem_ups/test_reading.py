@@ -190,15 +190,10 @@ async def test_each_way_in_which_the_log_may_end(ups, end):
 async def test_doubled_answers_shift_nothing(ups):
     async with ups({"settings_interval": 0.05}) as rig:
         before = {n: rig.shown(n) for n in rig.tags if not n.startswith("comm.")}
-        changes, previous = [], [b""]
+        changes = []
         for name in before:
             rig.tags[name].watch(changes.append)
-
-        def repeat_the_last(frame):
-            previous[0], repeated = frame, previous[0]
-            return [(0, repeated + frame)]
-
-        rig.wire.fault = repeat_the_last
+        rig.double_answers()
         walks = rig.requests.count("02 03 2e 00 31")
         await until(lambda: rig.requests.count("02 03 2e 00 31") > walks + 2)
         assert changes == []

@@ -124,6 +124,9 @@ async def test_a_value_that_did_not_move_is_not_called_clamped(ups):
         result = await rig.write({"limits.time_on_battery": 600})
         assert result.outcome is Outcome.REFUSED
         assert result.detail == "limits.time_on_battery reads back as 0"
+        rig.simulator.answers[23] = h("64 00 00 00 02")
+        output = dict(zip(OUTPUT, (220, False, False, False, 2), strict=True))
+        assert (await rig.call("inverter.configure", **output)).outcome is Outcome.REFUSED
 
 
 async def test_the_other_fields_are_read_just_before_the_write(ups):
@@ -227,6 +230,13 @@ async def test_a_late_answer_confirms_no_later_command(ups):
         rig.simulator.unanswered, rig.simulator.refused = set(), {14}
         assert (await rig.call("battery.return_to_mains")).outcome is Outcome.REFUSED
         assert not late
+
+
+async def test_a_doubled_acknowledgement_is_not_taken_for_the_read_back(ups):
+    async with ups(ignore_writes=True) as rig:
+        rig.double_answers()
+        assert (await rig.write({"buzzer.muted": True})).outcome is Outcome.REFUSED
+        assert (await rig.call("calibration.start")).outcome is Outcome.REFUSED
 
 
 async def test_silence_before_the_write_means_that_nothing_was_sent(ups):
