@@ -20,14 +20,15 @@ from ..sdk import (
     Timing,
     Value,
 )
-from .bus import COMMAND_GAP, Bus
+from .bus import Bus
 from .codec import BROADCAST, BYTE, LAST_ADDRESS, Service, Signal
-from .module import READABLE, Module, Shelf
+from .module import Module, Shelf
 from .options import RectifierOptions
+from .queries import READABLE
 from .tags import TOTALS, broadcast_fields, module_table, system_groups
 from .writes import check_trip, write_signal
 
-RESCAN_PERIOD = 30.0
+RESCAN_PERIOD = 60.0
 LONGEST_SAFE_POLL = 30.0
 """Modules fall back to their defaults after a minute of silence."""
 
@@ -180,12 +181,11 @@ class Rectifier(Driver[RectifierOptions]):
                 module.acknowledge(signal, content)
 
     async def _read_settings(self) -> None:
-        room = int(0.7 * self.timing.poll_interval / COMMAND_GAP) - len(self._modules)
         with suppress(NoReply):  # one time-out a cycle is all that the live data can afford
-            for address, signal in self._shelf.reads.due(max(8, room)):
+            for address, signal in self._shelf.queries.due():
                 module = self._modules.get(address)
                 if module is None or not module.online:
-                    self._shelf.reads.discard((address, signal))
+                    self._shelf.queries.discard(address, signal)
                 elif signal is Signal.FEATURES:
                     await module.identify()
                 else:
@@ -211,6 +211,7 @@ class Rectifier(Driver[RectifierOptions]):
         self._found.add(address)
 
     def _add(self, address: int) -> None:
+        self._shelf.check_identities()
         module = Module(self._shelf, address)
         for group in module.groups:
             self.add(group)

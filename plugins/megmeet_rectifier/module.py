@@ -6,40 +6,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from ..sdk import Driver, NoReply, Quality, Reading, Refused, Rota
+from ..sdk import Driver, NoReply, Quality, Reading, Refused
 from .alarms import INPUT_FAILURE_BIT
 from .bus import Bus, ModuleError
-from .codec import (
-    BAD_PARAMETER,
-    BATCHES,
-    INVALID_COMMAND,
-    PHASES,
-    SHORT,
-    TEXTS,
-    Bits,
-    Message,
-    Signal,
-)
+from .codec import BAD_PARAMETER, BATCHES, INVALID_COMMAND, PHASES, SHORT, Bits, Message, Signal
 from .keep_alive import VOLATILE, KeepAlive
+from .queries import READABLE, Queries
 from .tags import ModuleTable
-
-FREQUENT = (
-    Signal.VOLTAGE_SETPOINT,
-    Signal.CURRENT_LIMIT,
-    Signal.EXTERNAL_VOLTAGE,
-    Signal.ACTUAL_POWER_LIMIT,
-)
-SETTINGS = (
-    Signal.DEFAULT_VOLTAGE,
-    Signal.OVERVOLTAGE_TRIP,
-    Signal.DEFAULT_CURRENT_LIMIT,
-    Signal.INPUT_CURRENT_LIMIT,
-    Signal.WALK_IN_TIME,
-    Signal.START_INTERVAL,
-    *TEXTS,
-)
-READABLE = (*FREQUENT, *SETTINGS)
-"""Signals that are in no batch, and are queried one by one."""
 
 WRITE_ONLY = (
     Signal.PHASE_LOSS_ACTION,
@@ -58,8 +31,6 @@ LOST_WITH_POWER = (
     Signal.ALARM_MASK,
 )
 
-FREQUENT_PERIOD = 5.0
-SETTINGS_PERIOD = 60.0
 _LINK_ALARM_CYCLES = 2
 _RATING_IN_FEATURES = Bits(16, 10)
 
@@ -73,13 +44,12 @@ class Shelf:
         self.table = table
         self.modules: dict[int, Module] = {}
         self.keep_alive = KeepAlive()
-        self.reads: Rota[tuple[int, Signal]] = Rota((), SETTINGS_PERIOD)
+        self.queries = Queries(self.modules, driver.timing.poll_interval)
 
-    def period(self, signal: Signal) -> float:
-        """How often to query it, so that single queries take under a tenth of the bus's time."""
-        if signal in FREQUENT:
-            return FREQUENT_PERIOD * max(1, 0.6 * len(self.modules))
-        return SETTINGS_PERIOD * max(1, len(self.modules) / 3)
+    def check_identities(self) -> None:
+        """A module that comes or goes hints at a renumbering that no poll saw."""
+        for address in self.modules:
+            self.queries.schedule(address, Signal.FEATURES)
 
     @property
     def slack(self) -> float:
@@ -125,6 +95,7 @@ class Module:
             self.silent_cycles += 1
             if self.silent_cycles == _LINK_ALARM_CYCLES:
                 self.forget()
+                self.shelf.check_identities()
             return None
         self.silent_cycles = 0
         if not self.online:
@@ -157,7 +128,7 @@ class Module:
             return
         if rating and not self.rating:
             for signal in (Signal.CURRENT_LIMIT, Signal.DEFAULT_CURRENT_LIMIT):
-                shelf.reads.schedule((self.address, signal))
+                shelf.queries.schedule(self.address, signal)
         self.rating = rating or None
         rated = self.rating or Quality.NOT_AVAILABLE
         shelf.driver.publish({self.prefix + "rated_current": rated}, period=math.inf)
@@ -185,7 +156,7 @@ class Module:
         self.refuses.discard(signal)
         self.acknowledged.discard(signal)
         self.contents[signal] = content
-        self._publish(signal, content, 1.5 * self.shelf.period(signal))
+        self._publish(signal, content, 1.5 * self.shelf.queries.period(signal))
         return content
 
     def acknowledge(self, signal: Signal, content: int) -> None:
@@ -201,7 +172,7 @@ class Module:
         self.contents.pop(signal, None)
         self.acknowledged.discard(signal)
         if signal in READABLE:
-            self.shelf.reads.schedule((self.address, signal))
+            self.shelf.queries.schedule(self.address, signal)
         elif signal in WRITE_ONLY:
             self._publish(signal, Quality.NOT_AVAILABLE, math.inf)
 
@@ -211,7 +182,7 @@ class Module:
 
     def _ask_for_settings(self) -> None:
         for signal in READABLE:
-            self.shelf.reads.schedule((self.address, signal))
+            self.shelf.queries.schedule(self.address, signal)
         for signal in WRITE_ONLY:
             if signal not in self.acknowledged:  # a write may come before the first poll
                 self._publish(signal, Quality.NOT_AVAILABLE, math.inf)
@@ -266,13 +237,13 @@ class Module:
 
     def _schedule(self, signal: Signal) -> None:
         del self._misses[signal]
-        self.shelf.reads.schedule((self.address, signal), self.shelf.period(signal))
+        self.shelf.queries.schedule(self.address, signal, self.shelf.queries.period(signal))
 
     def _retry_later(self, signal: Signal) -> None:
         """Soon after one miss, and seldom for a module that never answers this."""
         self._misses[signal] = min(self._misses[signal] + 1, 10)
-        delay = min(2 ** (self._misses[signal] - 1) - 1, self.shelf.period(Signal.FEATURES))
-        self.shelf.reads.schedule((self.address, signal), delay)
+        delay = min(2 ** (self._misses[signal] - 1) - 1, self.shelf.queries.period(Signal.FEATURES))
+        self.shelf.queries.schedule(self.address, signal, delay)
 
 
 def _quality(error: int) -> Quality:

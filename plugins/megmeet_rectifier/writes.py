@@ -8,7 +8,8 @@ from .bus import ModuleError
 from .codec import INVALID_COMMAND, NUMBER, ONE, STORED, Service, Signal
 from .fields import Amperes
 from .keep_alive import VOLATILE
-from .module import READABLE, Module
+from .module import Module
+from .queries import READABLE
 
 _OUTPUT_VOLTAGES = (Signal.VOLTAGE_SETPOINT, Signal.DEFAULT_VOLTAGE)
 
@@ -25,7 +26,7 @@ async def write_signal(module: Module, signal: Signal, values: Mapping[str, Valu
         raise
     except Refused:
         if signal in READABLE:  # some modules apply what they refuse
-            module.shelf.reads.schedule((module.address, signal))
+            module.shelf.queries.schedule(module.address, signal)
         raise
     except BaseException:
         # Either value may be in force now, so neither may be repeated.

@@ -2,7 +2,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from tagbridge.plugins.megmeet_rectifier import bus, keep_alive, module, tagbridge_plugin
+from tagbridge.plugins.megmeet_rectifier import bus, keep_alive, tagbridge_plugin
 from tagbridge.plugins.sdk import Quality
 from tagbridge.plugins.sdk.testing import Rig, until
 
@@ -33,7 +33,6 @@ def quick_bus(monkeypatch):
 def quick_repeats(monkeypatch):
     monkeypatch.setattr(keep_alive, "PERIOD", 0.02)
     monkeypatch.setattr(keep_alive, "LONGEST_PERIOD", 0.02)
-    monkeypatch.setattr(module, "FREQUENT_PERIOD", 0.02)
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from tagbridge.plugins.megmeet_rectifier import bus, driver, module
+from tagbridge.plugins.megmeet_rectifier import bus, driver, queries
 from tagbridge.plugins.megmeet_rectifier.codec import Signal
 from tagbridge.plugins.megmeet_rectifier.simulated_module import SimulatedModule
 from tagbridge.plugins.sdk import CanFrame, Quality
@@ -164,11 +164,19 @@ async def test_a_rescan_finds_a_module_that_came_unnoticed(bench, monkeypatch):
 
 
 async def test_a_swap_between_two_polls_counts_as_renumbering(bench, monkeypatch):
-    monkeypatch.setattr(module, "SETTINGS_PERIOD", 0.05)
+    monkeypatch.setattr(queries, "SETTINGS_PERIOD", 0.05)
+    monkeypatch.setattr(queries, "COMMAND_GAP", 0.0001)
     async with bench() as rig:
         rig.simulator.modules[0] = SimulatedModule(rating=75)
         await rig.expect("module.1.rated_current", 75)
         assert rig.events == ["The modules are being renumbered"]
+
+
+async def test_a_module_that_goes_prompts_a_check_of_the_others(bench):
+    async with bench(2, timing=SHORT_WAIT) as rig:
+        rig.simulator.modules = [SimulatedModule(rating=75)]
+        await rig.expect("module.1.rated_current", 75)
+        assert "The modules are being renumbered" in rig.events
 
 
 async def test_no_value_is_good_and_no_write_goes_out_during_renumbering(bench):
@@ -209,11 +217,20 @@ async def test_commands_keep_the_protocols_distance(bench, monkeypatch):
 
 
 @pytest.mark.parametrize("modules", [1, 2, 10, 127])
-def test_single_queries_take_under_a_tenth_of_the_commands(modules):
-    shelf = module.Shelf(None, None, None)
-    shelf.modules = dict.fromkeys(range(modules))
-    signals = (*module.READABLE, Signal.FEATURES, Signal.RATED_CURRENT)
-    assert modules * sum(0.03 / shelf.period(signal) for signal in signals) < 0.07
+def test_single_queries_leave_a_busy_bus_to_the_live_data(modules):
+    plan = queries.Queries(range(modules), poll_interval=0.01)
+    signals = (*queries.READABLE, Signal.FEATURES, Signal.RATED_CURRENT)
+    assert modules * sum(0.03 / plan.period(signal) for signal in signals) < 0.041
+
+
+def test_frequent_queries_go_first_and_use_the_idle_time():
+    plan = queries.Queries(range(10), poll_interval=1)
+    assert [plan.period(Signal.CURRENT_LIMIT), plan.period(Signal.TEXT_1)] == [5, 60]
+    for address, signal in itertools.product(range(1, 11), reversed(queries.READABLE)):
+        plan.schedule(address, signal)
+    first, second = list(plan.due()), list(plan.due())
+    assert len(first) == len(second) == 23
+    assert {signal for _, signal in (first + second)[:40]} == set(queries.FREQUENT)
 
 
 async def test_a_write_waits_for_one_transaction_at_most(bench):
