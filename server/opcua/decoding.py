@@ -10,7 +10,7 @@ from dataclasses import fields
 from enum import Enum
 from functools import cache, partial
 from struct import Struct
-from typing import Any, NamedTuple, get_args, get_origin
+from typing import Any, NamedTuple, TypeAlias, get_args, get_origin
 
 from asyncua import ua
 from asyncua.ua.ua_binary import get_safe_type_hints
@@ -19,6 +19,8 @@ from .limits import MAX_ELEMENTS, MAX_OPERATIONS, MAX_STRING
 from .status import Refusal, Status
 
 Decoder = Callable[["Reader"], Any]
+Target: TypeAlias = "str | ua.ReadValueId"
+"""What to read or monitor. The usual case, the whole value of a tag, comes as just its path."""
 
 MAX_DEPTH = 8
 
@@ -26,6 +28,10 @@ _INT32 = Struct("<i")
 _UINT16 = Struct("<H")
 _UINT32 = Struct("<I")
 _HEADER_MIDDLE = Struct("<qII")
+_ID_START = Struct("<3sI")
+_ITEM_START = Struct("<iId")
+_ITEM_END = Struct("<I?")
+_NO_EXTENSION = ua.ExtensionObject()
 _TAG_ID = b"\x03\x02\x00"  # a string NodeId in namespace 2
 _NO_TEXT = (b"\xff\xff\xff\xff", b"\x00\x00\x00\x00")
 # The Value attribute, without an index range or a data encoding.
@@ -67,25 +73,12 @@ class Reader:
         decode = _decoder(kind)
         return [decode(self) for _ in range(self._operation_count(limit))]
 
-    def nodes_to_read(self) -> list[str | ua.ReadValueId]:
-        """As `operations(ua.ReadValueId)`, but just the path where a tag's value is meant."""
-        count = self._operation_count(MAX_OPERATIONS)
-        data, position = self._data, self._position
-        last_start = len(data) - 7
-        length_at = _UINT32.unpack_from
-        found: list[str | ua.ReadValueId] = []
-        for _ in range(count):
-            if position <= last_start and data.startswith(_TAG_ID, position):
-                end = position + 7 + length_at(data, position + 3)[0]
-                if data[end : end + 14] in _WHOLE_VALUE:
-                    found.append(data[position + 7 : end].decode("utf-8", "surrogateescape"))
-                    position = end + 14
-                    continue
-            self._position = position
-            found.append(self.read(ua.ReadValueId))
-            position = self._position
-        self._position = position
-        return found
+    def nodes_to_read(self) -> list[Target]:
+        return [self._target() for _ in range(self._operation_count(MAX_OPERATIONS))]
+
+    def items_to_create(self) -> list[tuple[Target, int, ua.MonitoringParameters]]:
+        """What to monitor, in which mode, and how."""
+        return [self._item() for _ in range(self._operation_count(MAX_OPERATIONS))]
 
     def acknowledgements(self) -> list[tuple[int, int]]:
         """Pairs of subscription id and sequence number."""
@@ -141,6 +134,9 @@ class Reader:
 
     def extension_object(self) -> ua.ExtensionObject:
         """Still encoded: see `unwrap`."""
+        if self._data.startswith(b"\x00\x00\x00", self._position):
+            self._position += 3
+            return _NO_EXTENSION
         type_id = self.node_id()
         return ua.ExtensionObject(type_id, self.byte_string() if self.take(1)[0] else None)
 
@@ -166,6 +162,27 @@ class Reader:
         status = self.number(_UINT32) if mask & 0x02 else 0
         self.take(8 * (mask & 0x0C).bit_count() + 2 * (mask & 0x30).bit_count())
         return ua.DataValue(value, ua.StatusCode(status))
+
+    def _target(self) -> Target:
+        data, start = self._data, self._position + 7
+        if start <= len(data):
+            prefix, length = _ID_START.unpack_from(data, start - 7)
+            end = start + length
+            if prefix == _TAG_ID and length <= MAX_STRING and data[end : end + 14] in _WHOLE_VALUE:
+                self._position = end + 14
+                return data[start:end].decode("utf-8", "surrogateescape")
+        return self.read(ua.ReadValueId)
+
+    def _item(self) -> tuple[Target, int, ua.MonitoringParameters]:
+        target = self._target()
+        mode, handle, interval = _ITEM_START.unpack(self.take(_ITEM_START.size))
+        wrapped = self.extension_object()
+        size, discard_oldest = _ITEM_END.unpack(self.take(_ITEM_END.size))
+        return (
+            target,
+            mode,
+            ua.MonitoringParameters(handle, interval, wrapped, size, discard_oldest),
+        )
 
     def _array_length(self) -> int:
         length = max(0, int(self.number(_INT32)))

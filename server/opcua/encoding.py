@@ -5,6 +5,7 @@ fixed tail lets one encoding serve every subscriber: slices do the rest.
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from struct import Struct
 from typing import Any
 
@@ -17,6 +18,7 @@ from ...address_space.values import Type
 from .decoding import NUMBER_FORMATS
 
 SOURCE, SERVER, BOTH, NEITHER = range(4)  # TimestampsToReturn
+STATUS = slice(-20, -16)  # of a sample
 EMPTY = b"\x00\x00\x00\x00"  # an array
 NO_EXTENSION = b"\x00\x00\x00"
 
@@ -29,8 +31,9 @@ _UNIX_EPOCH = 116_444_736_000_000_000
 _OVERFLOW = 0x0480  # the info type "data value" and its overflow bit
 _GOOD = Quality.GOOD
 _DOUBLE = Type.DOUBLE
-_tail = Struct("<Iqq").pack
-_good_double = Struct("<2sdIqq").pack
+_MASKS = {SOURCE: (b"\x06", b"\x07"), SERVER: (b"\x0a", b"\x0b"), NEITHER: (b"\x02", b"\x03")}
+_two_times = Struct("<qq").pack
+_good_double = Struct("<2sd4x16s").pack
 _response_header = Struct("<BBHqIIx4x3x").pack
 _list_header = Struct("<BBHBII").pack
 
@@ -52,37 +55,38 @@ def ticks(seconds: float) -> int:
     return int(seconds * 1e7) + _UNIX_EPOCH
 
 
-def sample_of(point: Point, server_time: int) -> bytes:
-    seconds = point.frame.time
-    source_time = int(seconds * 1e7) + _UNIX_EPOCH if seconds else server_time
-    kind, quality, value = point.tag.type, point.quality, point.value
-    if kind is _DOUBLE and quality is _GOOD:
-        return _good_double(b"\x0f\x0b", value, 0, source_time, server_time)
-    head = b"\x0e" if value is None else _PACKERS[kind._value_](value)
-    return head + _tail(quality._value_, source_time, server_time)
+@lru_cache(maxsize=64)
+def _times(source_time: float, server_time: float) -> bytes:
+    """The tags of one frame all have the same. A tag that was never read has no source time."""
+    return _two_times(ticks(source_time or server_time), ticks(server_time))
 
 
-def sample(value: ua.Variant | None, status: int, source_time: int, server_time: int) -> bytes:
+def sample_of(point: Point, server_time: float) -> bytes:
+    times = _times(point.frame.time, server_time)
+    if point.tag.type is _DOUBLE and point.quality is _GOOD:
+        return _good_double(b"\x0f\x0b", point.value, times)
+    head = b"\x0e" if point.value is None else _PACKERS[point.tag.type._value_](point.value)
+    return head + uint32(point.quality._value_) + times
+
+
+def sample(value: ua.Variant | None, status: int, source_time: float, server_time: float) -> bytes:
     head = b"\x0e" if value is None else b"\x0f" + variant(value)
-    return head + _tail(status, source_time, server_time)
+    return head + uint32(status) + _times(source_time, server_time)
 
 
 def stamped(sample: bytes, timestamps: int) -> bytes:
     """`sample` with only the time stamps that a client asked for."""
-    if timestamps == SOURCE:
-        return bytes([sample[0] & ~0x08]) + sample[1:-8]
+    if timestamps == BOTH:
+        return sample
+    mask = _MASKS[timestamps][sample[0] & 1]
     if timestamps == SERVER:
-        return bytes([sample[0] & ~0x04]) + sample[1:-16] + sample[-8:]
-    return sample if timestamps == BOTH else bytes([sample[0] & ~0x0C]) + sample[1:-16]
+        return mask + sample[1:-16] + sample[-8:]
+    return mask + sample[1 : -8 if timestamps == SOURCE else -16]
 
 
 def overflowed(sample: bytes) -> bytes:
-    status = int.from_bytes(status_of(sample), "little")
+    status = int.from_bytes(sample[STATUS], "little")
     return sample[:-20] + uint32(status | _OVERFLOW) + sample[-16:]
-
-
-def status_of(sample: bytes) -> bytes:
-    return sample[-20:-16]
 
 
 def number_of(sample: bytes) -> float | None:

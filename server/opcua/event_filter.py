@@ -218,13 +218,13 @@ def _like(text: str, pattern: str) -> bool:
     return fnmatchcase(text, _LIKE_PART.sub(translate, pattern))
 
 
-def _logic(decisive: bool) -> Callable[[Any, Any], bool | None]:
+def _logic(decisive: bool) -> Callable[[object, object], bool | None]:
     """And is decided by one False, Or by one True. Otherwise null spreads."""
 
-    def combine(a: Any, b: Any) -> bool | None:
+    def combine(a: object, b: object) -> bool | None:
         if a is decisive or b is decisive:
             return decisive
-        return not decisive if isinstance(a, bool) and isinstance(b, bool) else None
+        return (not decisive) if isinstance(a, bool) and isinstance(b, bool) else None
 
     return combine
 

@@ -7,8 +7,7 @@ from datetime import UTC, datetime
 
 from asyncua import ua
 
-from ...address_space import points
-from ...address_space.device import Observer
+from ..alarms import Notice
 from .event_filter import Event
 from .model import Model
 from .nodes import Id, Key, Kind, node_id_of
@@ -46,7 +45,7 @@ def make_event(
     )
 
 
-class Events(Observer):
+class Events:
     def __init__(self, model: Model) -> None:
         self.listeners: dict[Callable[[Event], None], Key] = {}
         """Each with the object that it listens to."""
@@ -58,12 +57,12 @@ class Events(Observer):
             if notifier in event.notifiers:
                 listener(event)
 
-    def event(self, event: points.Event) -> None:
-        if self.listeners:
-            source = event.device.name
-            self.emit(
-                make_event(Id.BaseEventType, source, event.message, event.severity, event.time)
-            )
+    def hear(self, notice: Notice) -> None:
+        """Alarms are served as their Boolean tags, so only plain events are passed on."""
+        if self.listeners and notice.condition is None:
+            fields = {"EventId": ua.Variant(notice.id, Kind.ByteString)}
+            facts = (notice.device, notice.message, notice.severity, notice.time)
+            self.emit(make_event(Id.BaseEventType, *facts, fields))
 
     def _model_changed(self, touched: Mapping[str, bool]) -> None:
         if not self.listeners:

@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING
 
 from asyncua import ua
 
+from ...address_space.points import Point
 from . import encoding, limits
-from .decoding import Reader
-from .encoding import BOTH, number_of, status_of
+from .decoding import Reader, Target
+from .encoding import BOTH, STATUS, number_of
 from .event_filter import Event, EventFilter
 from .events import Events, make_event
 from .limits import Quotas
 from .model import Model, TagNode, owner_of
-from .nodes import SUBSCRIBE_TO_EVENTS, Attribute, Id, Key, key_of, node_id_of
-from .reading import read, timestamps_of, try_read
+from .nodes import SUBSCRIBE_TO_EVENTS, Attribute, Id, Key, key_of
+from .reading import in_full, read, timestamps_of, try_read
 from .sampling import Feed, Feeds, Sampler
 from .standard import subtypes
 from .status import Refusal, Status
@@ -92,7 +93,8 @@ class Item:
             self.ready[self] = None
         if mode == DISABLED != before:
             self._stop()
-            self.queue, self.last = [], b""
+            self.queue.clear()
+            self.last = b""
         elif before == DISABLED != mode:
             self._start()
 
@@ -155,13 +157,14 @@ class Item:
 class DataItem(Item):
     __slots__ = ("_deadband", "_feed", "_percent", "_polled", "_sampler", "_target", "_trigger")
 
-    def __init__(self, subscription: Subscription, target: ua.ReadValueId) -> None:
-        super().__init__(subscription, key_of(target.NodeId))
+    def __init__(self, subscription: Subscription, target: Target) -> None:
         model = subscription.sources.model
-        whole = not (target.IndexRange or target.DataEncoding.Name)
         self._target: ua.ReadValueId | None = None  # None for the usual case: a tag's value
-        if not (whole and target.AttributeId == Attribute.Value and self.key in model.space.points):
-            self._target = target
+        if isinstance(target, str) and (point := model.space.points.get(target)):
+            super().__init__(subscription, point.path)
+        else:
+            self._target = target = in_full(target)
+            super().__init__(subscription, key_of(target.NodeId))
             try:
                 read(model, target, subscription.caller, 0)
             except Refusal as refusal:
@@ -197,8 +200,10 @@ class DataItem(Item):
     def sample(self) -> None:
         if self.mode == DISABLED:
             return
-        usual = self._feed and not self._target and not self._polled
-        self.offer((usual and self._feed and self._feed.last_change()) or self._read())
+        feed = None if self._target or self._polled else self._feed
+        sample = (feed and feed.last_change()) or self._read()
+        if self._is_news(sample):
+            self.enqueue(sample)
         if self._polled and self._sampler:
             self._sampler.mark(self)
 
@@ -213,7 +218,7 @@ class DataItem(Item):
 
     def _is_news(self, sample: bytes) -> bool:
         last = self.last
-        if status_of(sample) != status_of(last):  # no filter hides a change of quality
+        if sample[STATUS] != last[STATUS]:  # no filter hides a change of quality
             return True
         if self._trigger == _STATUS:
             return False
@@ -221,30 +226,32 @@ class DataItem(Item):
             new, old = number_of(sample), number_of(last)
             if new is not None and old is not None:
                 return abs(new - old) > self._band()
-        end = -8 if self._trigger == _TIMESTAMP and self._has_source_time() else -16
+        # Without a reading behind it, the source time is only the clock's.
+        point = self._tag() if self._trigger == _TIMESTAMP else None
+        end = -8 if point and point.source_time else -16
         return sample[:end] != last[:end]
 
-    def _has_source_time(self) -> bool:
-        return bool(
-            self._feed and self._feed.point and self._feed.point.source_time and not self._target
-        )
+    def _tag(self) -> Point | None:
+        """The tag whose whole value this monitors, while it exists."""
+        return self._feed.point if self._feed and not self._target else None
 
     def _band(self) -> float:
         if not self._percent:
             return self._deadband
         # The range is looked up each time, as a reload may change it.
-        low, high = (self._feed and self._feed.point and self._feed.point.tag.range) or (0, 0)
+        point = self._feed.point if self._feed else None
+        low, high = (point and point.tag.range) or (0, 0)
         return self._deadband / 100 * (high - low)
 
     def _read(self) -> bytes:
-        model, now = self.subscription.sources.model, encoding.ticks(time.time())
-        if not self._target and self._feed and self._feed.point:
-            return encoding.sample_of(self._feed.point, now)
-        target = self._target or ua.ReadValueId(node_id_of(self.key), Attribute.Value)
+        model, now = self.subscription.sources.model, time.time()
+        if point := self._tag():
+            return encoding.sample_of(point, now)
+        target = self._target or in_full(str(self.key))
         return try_read(model, target, self.subscription.caller, now)
 
     def _check_filter(self, wrapped: ua.ExtensionObject, reader: Reader) -> tuple[int, float, bool]:
-        if wrapped.TypeId.is_null():
+        if wrapped.Body is None:
             return _VALUE, 0.0, False
         if self._target and self._target.AttributeId != Attribute.Value:
             raise Refusal(Status.BadFilterNotAllowed)
@@ -310,7 +317,7 @@ class EventItem(Item):
     def configure(self, asked: ua.MonitoringParameters, timestamps: int, reader: Reader) -> object:
         given = reader.unwrap(asked.Filter, ua.EventFilter)
         if given is None:
-            missing = asked.Filter.TypeId.is_null()
+            missing = asked.Filter.Body is None
             raise Refusal(
                 Status.BadMonitoredItemFilterInvalid if missing else Status.BadFilterNotAllowed
             )

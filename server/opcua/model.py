@@ -82,7 +82,8 @@ class OwnStandardNode(Node):
                 yield Reference(Id.HasNotifier, True, device)
 
     def value(self) -> ua.Variant | None:
-        return self._model.values.get(self._node.key, self._node.value)()
+        own = self._model.values.get(self._node.key)
+        return own() if own else self._node.value()
 
     def class_attributes(self, caller: Caller) -> Attributes:
         if self.key in self._model.executable:

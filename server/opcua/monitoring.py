@@ -8,7 +8,7 @@ from struct import Struct
 from asyncua import ua
 
 from . import encoding
-from .decoding import Reader
+from .decoding import Reader, Target
 from .items import DISABLED, REPORTING, DataItem, EventItem, FilterRefusal, Item, Sources
 from .nodes import Attribute, Id, Kind, key_of
 from .reading import check_timestamps
@@ -141,30 +141,27 @@ def _create_items(request: Request) -> bytes:
     subscription, body = _addressed(request), request.body
     timestamps = check_timestamps(body.read(ua.Int32))
     results = []
-    for asked in body.operations(ua.MonitoredItemCreateRequest):
+    for target, mode, asked in body.items_to_create():
         try:
-            id, revised = _create_item(subscription, asked, timestamps, body)
+            _check_mode(mode)
+            item = _new_item(subscription, target)
+            revised = _revise(item, asked, timestamps, body)
+            id = subscription.add(item)
+            item.set_mode(mode)
             results.append(encoding.uint32(Status.Good) + encoding.uint32(id) + revised)
         except Refusal as refusal:
             results.append(encoding.uint32(refusal.code) + encoding.uint32(0) + _refused(refusal))
     return encoding.results(results)
 
 
-def _create_item(
-    subscription: Subscription, asked: ua.MonitoredItemCreateRequest, timestamps: int, body: Reader
-) -> tuple[int, bytes]:
-    mode, target = _check_mode(asked.MonitoringMode), asked.ItemToMonitor
+def _new_item(subscription: Subscription, target: Target) -> Item:
     quotas, address = subscription.sources.quotas, subscription.origin
-    for_events = target.AttributeId == Attribute.EventNotifier
-    needed = (quotas.items, quotas.event_items) if for_events else (quotas.items,)
-    if not all(quota.room(address) for quota in needed):
-        raise Refusal(Status.BadTooManyMonitoredItems)
-    item = (EventItem if for_events else DataItem)(subscription, target)
-    revised = _revise(item, asked.RequestedParameters, timestamps, body)
-    for quota in needed:
-        quota.take(address)
-    item.set_mode(mode)
-    return subscription.add(item), revised
+    if quotas.items.room(address):
+        if isinstance(target, str) or target.AttributeId != Attribute.EventNotifier:
+            return DataItem(subscription, target)
+        if quotas.event_items.room(address):
+            return EventItem(subscription, target)
+    raise Refusal(Status.BadTooManyMonitoredItems)
 
 
 def _modify_items(request: Request) -> bytes:

@@ -1,4 +1,4 @@
-"""The Read service. Apart from `Reading`, no I/O and no clock."""
+"""The Read service. Its functions touch no I/O and no clock."""
 
 import re
 import time
@@ -8,6 +8,7 @@ from asyncua import ua
 
 from ..callers import Caller
 from . import encoding
+from .decoding import Target
 from .encoding import BOTH, NEITHER, SERVER, sample_of
 from .model import Model
 from .nodes import Attribute, Kind, key_of, node_id_of
@@ -27,7 +28,7 @@ class Reading:
         if not body.read(ua.Double) >= 0:
             raise Refusal(Status.BadMaxAgeInvalid)
         timestamps = check_timestamps(body.read(ua.Int32))
-        wanted, now = body.nodes_to_read(), encoding.ticks(time.time())
+        wanted, now = body.nodes_to_read(), time.time()
         caller, room = request.session.caller, request.max_response
         return encoding.results(read_all(self._model, wanted, caller, timestamps, now, room))
 
@@ -40,10 +41,10 @@ def check_timestamps(timestamps: int) -> int:
 
 def read_all(
     model: Model,
-    wanted: Iterable[str | ua.ReadValueId],
+    wanted: Iterable[Target],
     caller: Caller,
     timestamps: int,
-    now: int,
+    now: float,
     room: int,
 ) -> list[bytes]:
     """An encoded DataValue for each. Raises Refusal as soon as they outgrow `room` bytes."""
@@ -54,8 +55,7 @@ def read_all(
         if isinstance(item, str) and (point := points.get(item)):
             value = sample_of(point, now)
         else:
-            if isinstance(item, str):
-                item = ua.ReadValueId(node_id_of(item), Attribute.Value)
+            item = in_full(item)
             value = try_read(model, item, caller, now)
             stamps = timestamps_of(item, timestamps)
         if stamps != BOTH:
@@ -67,6 +67,12 @@ def read_all(
     return found
 
 
+def in_full(target: Target) -> ua.ReadValueId:
+    return (
+        ua.ReadValueId(node_id_of(target), Attribute.Value) if isinstance(target, str) else target
+    )
+
+
 def timestamps_of(item: ua.ReadValueId, asked: int) -> int:
     """Only the Value attribute has a source time."""
     if item.AttributeId == Attribute.Value:
@@ -74,14 +80,14 @@ def timestamps_of(item: ua.ReadValueId, asked: int) -> int:
     return SERVER if asked in (SERVER, BOTH) else NEITHER
 
 
-def try_read(model: Model, item: ua.ReadValueId, caller: Caller, now: int) -> bytes:
+def try_read(model: Model, item: ua.ReadValueId, caller: Caller, now: float) -> bytes:
     try:
         return read(model, item, caller, now)
     except Refusal as refusal:
         return encoding.sample(None, refusal.code, now, now)
 
 
-def read(model: Model, item: ua.ReadValueId, caller: Caller, now: int) -> bytes:
+def read(model: Model, item: ua.ReadValueId, caller: Caller, now: float) -> bytes:
     """A sample of any attribute of any node, or Refusal."""
     node = model.find(key_of(item.NodeId))
     if node is None:
@@ -100,8 +106,7 @@ def read(model: Model, item: ua.ReadValueId, caller: Caller, now: int) -> bytes:
     if is_value and (point := node.point):
         if not point.quality.has_value:
             return sample_of(point, now)
-        status = point.quality.value
-        source_time = encoding.ticks(point.source_time) if point.source_time else now
+        status, source_time = point.quality.value, point.source_time
     return encoding.sample(cut(value, part), status, source_time, now)
 
 

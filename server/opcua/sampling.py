@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ...address_space.points import Point
 from ...address_space.space import AddressSpace
-from .encoding import sample_of, ticks
+from .encoding import sample_of
 
 if TYPE_CHECKING:
     from .items import DataItem
@@ -68,13 +68,13 @@ class Feed:
     def last_change(self) -> bytes | None:
         """The sample of the latest change since the feed was bound, if there was one."""
         if self._sample == b"" and self.point:
-            self._sample = sample_of(self.point, ticks(self.point.changed_at))
+            self._sample = sample_of(self.point, self.point.changed_at)
         return self._sample
 
     def _changed(self, point: Point) -> None:
         sample = b""  # encoded when somebody wants it
         if self.direct:
-            sample = sample_of(point, ticks(point.changed_at))
+            sample = sample_of(point, point.changed_at)
             for take in self.direct.values():
                 take(sample)
         self._sample = sample

@@ -86,7 +86,8 @@ class OpcUaServer:
             self._routes[request] = _Route(handler, response, needs_session)
 
     async def start(self) -> None:
-        self._core.space.observers += [self.model.tree, self.events]
+        self._core.space.observers.append(self.model.tree)
+        self._core.alarms.listeners.append(self.events.hear)
         try:
             self._listener = await asyncio.get_running_loop().create_server(
                 lambda: Channel(self), self._listen.host, self._listen.port
@@ -221,4 +222,4 @@ class OpcUaServer:
 
     def _stop_observing(self) -> None:
         self._core.space.observers.remove(self.model.tree)
-        self._core.space.observers.remove(self.events)
+        self._core.alarms.listeners.remove(self.events.hear)

@@ -12,8 +12,8 @@ from asyncua import ua
 
 from ..callers import Caller
 from . import encoding, limits
-from .encoding import BOTH
 from .items import SAMPLING, DataItem, EventItem, Item, Sources
+from .notifications import collect
 from .sampling import Sampler
 from .status import Refusal, Status
 
@@ -35,6 +35,7 @@ class Subscription:
         self.sources = sources
         self.origin = publisher.session.origin  # whose quotas it counts against
         self.items: dict[int, Item] = {}
+        self.event_items: set[EventItem] = set()
         self.ready: dict[Item, None] = {}  # those with something to report, longest waiting first
         self.retained: dict[int, bytes] = {}  # by sequence number, oldest first
         self.enabled = True
@@ -98,9 +99,13 @@ class Subscription:
         return self.items[id]
 
     def add(self, item: Item) -> int:
-        """Returns its id. The caller has seen to the quotas, which `remove` gives back."""
+        """Returns its id. The caller has seen that the quotas have room."""
+        self.sources.quotas.items.take(self.origin)
         self._last_item_id = self._last_item_id % _LAST_NUMBER + 1
         self.items[self._last_item_id] = item
+        if isinstance(item, EventItem):
+            self.event_items.add(item)
+            self.sources.quotas.event_items.take(self.origin)
         return self._last_item_id
 
     def remove(self, id: int) -> None:
@@ -109,6 +114,7 @@ class Subscription:
         item.close()
         quotas.items.give_back(self.origin)
         if isinstance(item, EventItem):
+            self.event_items.remove(item)
             quotas.event_items.give_back(self.origin)
         if item.links:
             quotas.links.give_back(self.origin, len(item.links))
@@ -143,7 +149,9 @@ class Subscription:
         self._silent = 0
         if not self.has_news:
             return self._message([])
-        message = self._message(self._collect(room))
+        message = self._message(
+            collect(self.ready, self.event_items, self._max_notifications, room)
+        )
         self._retain(message)
         self._next_number = self._next_number % _LAST_NUMBER + 1
         return message
@@ -151,48 +159,6 @@ class Subscription:
     def _message(self, notifications: list[bytes]) -> bytes:
         now = encoding.ticks(time.time())
         return encoding.notification_message(self._next_number, now, notifications)
-
-    def _collect(self, room: int) -> list[bytes]:
-        values: list[bytes] = []
-        events: list[bytes] = []
-        left, event_count = self._max_notifications, 0
-        emptied = []
-        for item in self.ready:
-            entries, handle = item.queue, item.handle
-            if item.timestamps != BOTH:
-                entries = [encoding.stamped(entry, item.timestamps) for entry in entries]
-            part = handle + handle.join(entries)
-            count = len(entries)
-            whole = count <= left and len(part) <= room
-            if whole:
-                item.queue = []
-                emptied.append(item)
-            else:
-                # An entry that fits no message is sent all the same, or it would block the rest.
-                count = min(left, _fitting(entries, room) or int(not emptied))
-                part = b"".join(handle + entry for entry in entries[:count])
-                del item.queue[:count]
-                if not item.queue:
-                    emptied.append(item)
-            left -= count
-            room -= len(part)
-            if type(item) is DataItem:
-                values.append(part)
-            else:
-                events.append(part)
-                event_count += count
-            if not whole:
-                break
-        for item in emptied:
-            del self.ready[item]
-        if not whole and item.queue:  # to the back, so that a busy item starves no other
-            self.ready[item] = self.ready.pop(item)
-        notifications = []
-        if value_count := self._max_notifications - left - event_count:
-            notifications.append(encoding.data_changes(value_count, b"".join(values)))
-        if event_count:
-            notifications.append(encoding.event_list(event_count, b"".join(events)))
-        return notifications
 
     def _retain(self, message: bytes) -> None:
         quota, retained = self.sources.quotas.retained_bytes, self.retained
@@ -217,12 +183,3 @@ class Subscription:
             self.delete()
         elif self.has_news or self._silent >= self.keep_alive_count:
             self.publisher.call_up(self)
-
-
-def _fitting(entries: list[bytes], room: int) -> int:
-    """How many of `entries` fit in `room` bytes, each with its client handle."""
-    for count, entry in enumerate(entries):
-        room -= 4 + len(entry)
-        if room < 0:
-            return count
-    return len(entries)

@@ -20,14 +20,14 @@ from tagbridge.server.opcua.decoding import Reader
 from tagbridge.server.opcua.status import Refusal, status_name
 
 SETPOINT = "heater1.water.setpoint"
-SOURCE_TIME, SERVER_TIME = "0080ff44d138c101", "0100000000000000"  # 1e9 s after 1970; one tick
+SOURCE_TIME, SERVER_TIME = "0080ff44d138c101", "80169845d138c101"  # 1e9 s after 1970, and 1 s more
 
 
 def sample(reading):
     device = Device("d")
     device.add(Group("g", [Tag("t")]))
     device.publish({"g.t": reading}, 1e9, math.inf)
-    return encoding.sample_of(device.points["g.t"], 1)
+    return encoding.sample_of(device.points["g.t"], 1e9 + 1)
 
 
 def test_samples_byte_by_byte():
@@ -102,6 +102,14 @@ def test_the_short_way_agrees_with_the_long_one_even_on_damage():
         for given in [data, *(damage(data, chance) for _ in range(5))]:
             long_way = partial(Reader(given).operations, ua.ReadValueId)
             assert outcome(Reader(given).nodes_to_read) == outcome(long_way)
+
+
+def test_items_to_create_are_what_asyncua_encodes():
+    asked = parameters(7, 250, None, 10, False)
+    items = [ua.MonitoredItemCreateRequest(t, 1, asked) for t in (target("a.b"), target("a.b", 1))]
+    found = Reader(ua_binary.list_to_binary(ua.MonitoredItemCreateRequest, items)).items_to_create()
+    asked.Filter = ua.ExtensionObject()
+    assert found == [("a.b", 1, asked), (target("a.b", 1), 1, asked)]
 
 
 @pytest.mark.parametrize(
