@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .layout import Register
 from .quality import Quality
@@ -57,7 +57,7 @@ class Point:
         self.name = name  # output.voltage
         self.path = f"{device.name}.{name}"  # ups1.output.voltage
         self.tag = tag
-        self.plain = PLAIN.get(tag.type, NEVER_PLAIN)
+        self.plain: tuple[Any, float, float] = PLAIN.get(tag.type, NEVER_PLAIN)
         self.register = register
         self.method = method  # set where the tag stands in for a command
         self.writable = False  # the plugin and the configuration both allow it

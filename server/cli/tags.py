@@ -19,6 +19,7 @@ _HEADINGS = {
     "modbus_address": "Address",
     "modbus_reference": "Reference",
     "modbus_type": "Encoding",
+    "modbus_bit": "Bit",
     "description": "Description",
 }
 

@@ -1,0 +1,53 @@
+"""node-opcua and mbpoll each read and write every device of `tagbridge demo`."""
+
+import re
+import shlex
+
+import pytest
+
+from support.modbus import mbpoll, run_mbpoll
+from support.node_opcua import node_opcua
+from support.process import FREE_PORTS, started
+
+# By Modbus unit: a tag, its address and mbpoll type, and the limits of its value.
+READS = {
+    1: ("ups1.output.voltage", 140, "4:float", 220, 240),
+    2: ("rect1.module.1.output_voltage", 500, "4:float", 42, 58),
+    3: ("ess1.battery.soc", 604, "4:float", 1, 100),
+    4: ("pdu1.board.supply_voltage", 102, "4:float", 10, 30),
+    5: ("pdcp1.bus.device_count", 100, "4", 1, 10),
+}
+# Then a value for each client, with the bytes or words that the simulator must log for it.
+WRITES = {
+    1: ("ups1.buzzer.muted", 250, "4", (True, "command 13: 01"), (False, "command 13: 00")),
+    2: ("rect1.module.1.voltage_setpoint", 660, "4:float", (54, "00D800"), (52.5, "00D200")),
+    3: ("ess1.schedule.charge_start_1", 1510, "4", (3, "0x0856 = [3]"), (4, "0x0856 = [4]")),
+    4: ("pdu1.soft_input.1", 700, "4", (True, "1 on"), (False, "1 off")),
+    5: ("pdcp1.parameter.gain", 1000, "4", (150, " 96"), (90, " 5a")),
+}
+
+
+async def test_both_clients_read_and_write_every_device():
+    async with started("demo", *FREE_PORTS) as demo, node_opcua(demo.url("opcua")) as scada:
+        port = demo.port("modbus")
+        for unit, (tag, address, kind, low, high) in READS.items():
+            assert low <= await scada.good(tag) <= high, tag
+            [text] = await mbpoll(port, unit, address, kind=kind)
+            assert low <= float(text) <= high, tag
+
+        for unit, (tag, address, kind, first, second) in WRITES.items():
+            seen = f"simulated {tag.partition('.')[0]} received: .*"
+            await scada.good(tag.replace("voltage_setpoint", "output_voltage"))
+            assert await scada.write(tag, first[0]) == "Good", tag
+            await demo.says(seen + re.escape(first[1]))
+            assert float(*await mbpoll(port, unit, address, kind=kind)) == first[0], tag
+
+            await mbpoll(port, unit, address, f"{second[0]:g}", kind=kind)
+            await demo.says(seen + re.escape(second[1]))
+            assert await scada.read(tag) == (second[0], "Good"), tag
+
+        advice = await demo.says(r"Try: read (\S+) .*\n +mbpoll (.*)")
+        [text] = await run_mbpoll(*shlex.split(advice[2]))
+        assert float(text) == pytest.approx(await scada.good(advice[1]), abs=5)
+    assert await demo.exit_status() == 0
+    assert "ERROR" not in demo.output

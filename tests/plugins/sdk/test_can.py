@@ -1,0 +1,82 @@
+import asyncio
+import random
+import threading
+
+import can
+import pytest
+
+from tagbridge.plugins.sdk import CanFrame, LinkDown
+from tagbridge.plugins.sdk.links import slcan
+from tagbridge.plugins.sdk.links.can import CanLink
+from tagbridge.plugins.sdk.links.settings import CanSettings
+from tagbridge.plugins.sdk.testing import until
+
+LINES = {
+    b"t1230\r": CanFrame(0x123, b""),
+    b"t7FF2AA0B\r": CanFrame(0x7FF, b"\xaa\x0b"),
+    b"T1081407F80180000000000C00\r": CanFrame(0x1081407F, bytes.fromhex("0180000000000c00"), True),
+}
+
+
+@pytest.mark.parametrize(("line", "frame"), LINES.items())
+def test_slcan_lines(line, frame):
+    assert slcan.encode(frame) == line
+    assert slcan.Decoder().feed(line) == [frame]
+    assert slcan.Decoder().feed(line[:-1] + b"EA5F\r") == [frame]  # with a time stamp
+
+
+@pytest.mark.parametrize("line", [b"z", b"r1230", b"t8000", b"t1232AA", b"t1231AAB", b"xt1230"])
+def test_what_is_no_data_frame_is_skipped(line):
+    assert slcan.Decoder().feed(line + b"\r\at1230\r") == [CanFrame(0x123, b"")]
+
+
+def test_frames_survive_any_split_and_noise_between_them():
+    chance = random.Random(1)
+    lines = chance.choices(list(LINES), k=300)
+    data = b"".join(chance.randbytes(chance.randrange(80)) + b"\r" + line for line in lines)
+    decoder, frames = slcan.Decoder(), []
+    while data:
+        cut = chance.randrange(1, 40)
+        frames += decoder.feed(data[:cut])
+        data = data[cut:]
+        assert len(decoder._rest) <= 32
+    assert frames == [LINES[line] for line in lines]
+
+
+@pytest.fixture
+async def bus(tmp_path):
+    """A link that reads through python-can, as for every interface but slcan, and its peer."""
+    channel = str(tmp_path)
+    link = CanLink("can0", CanSettings(type="can", interface="virtual", channel=channel))
+    threads = set(threading.enumerate())
+    link.heard = []
+    link.receivers.append(link.heard.append)
+    link.start()
+    await link.opened.wait()
+    with can.Bus(channel, "virtual") as peer:
+        yield link, peer
+    await link.stop()
+    assert not [t for t in set(threading.enumerate()) - threads if "_read_bus" in t.name]
+
+
+async def test_frames_pass_both_ways_in_order(bus):
+    link, peer = bus
+    peer.send(can.Message(arbitration_id=1, is_error_frame=True))
+    peer.send(can.Message(arbitration_id=2, is_remote_frame=True))
+    for n in range(500):
+        peer.send(can.Message(arbitration_id=n, data=b"\x07", is_extended_id=False))
+    await until(lambda: len(link.heard) >= 500)
+    assert link.heard == [CanFrame(n, b"\x07") for n in range(500)]
+    await link.write(CanFrame(0x108180FE, b"\x01\x00", extended=True))
+    sent = await asyncio.to_thread(peer.recv, 20)
+    assert (sent.arbitration_id, sent.data, sent.is_extended_id) == (0x108180FE, b"\x01\x00", True)
+
+
+async def test_an_interface_that_goes_down_is_reopened(bus):
+    link, peer = bus
+    link._bus.shutdown()
+    with pytest.raises(LinkDown):
+        await link.write(CanFrame(1, b""))
+    await until(lambda: link.counters.opens == 2)
+    peer.send(can.Message(arbitration_id=5, is_extended_id=False))
+    assert await until(lambda: link.heard) == [CanFrame(5, b"")]
