@@ -177,6 +177,8 @@ class Channel(asyncio.Protocol):
         renewing = self._secure.is_open()
         security = Reader(chunk[12:]).read(ua.AsymmetricAlgorithmHeader)
         uri, chain = security.SecurityPolicyURI, security.SenderCertificate
+        if len(chunk) - len(chain or b"") > limits.MAX_OPEN_REQUEST:
+            raise Refusal(Status.BadTcpMessageTooLarge, "OpenSecureChannel is too large")
         if not renewing:
             self._secure.set_policy_factories(self._host.endpoints.factories(uri))
         message = self._decrypt(chunk)

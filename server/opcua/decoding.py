@@ -109,7 +109,7 @@ class Reader:
 
     def byte_string(self) -> bytes | None:
         length = self.number(_INT32)
-        if length > MAX_STRING:
+        if not -1 <= length <= MAX_STRING:
             raise Refusal(Status.BadEncodingLimitsExceeded, f"a string of {length} bytes")
         return None if length < 0 else self.take(length)
 

@@ -8,6 +8,7 @@ from .settings import OpcUaSettings
 # Bytes
 CHUNK_SIZE = 65_535
 MIN_CHUNK_SIZE = 8192
+MAX_OPEN_REQUEST = 2560  # apart from certificates; each block of it costs an RSA operation
 MAX_FIRST_REQUEST = 128 << 10  # until a session is active
 MAX_REQUEST = 4 << 20
 MAX_RESPONSE = 16 << 20

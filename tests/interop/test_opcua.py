@@ -157,8 +157,8 @@ async def test_a_cut_connection_loses_no_value(tmp_path):
                 publish(site, "spare.0", float(value))
             await until(lambda: "connection_reestablished" in scada.news, 60)
             publish(site, "spare.0", 21.0)
-            await until(lambda: 21 in changes.values, 60)
-        assert changes.values == list(range(22))
+            # node-opcua may take a message twice, if its Republish and Publish overlap.
+            await until(lambda: set(changes.values) >= set(range(22)), 60, why=changes)
 
 
 async def test_it_logs_in_with_each_policy_and_mode(tmp_path):

@@ -1,3 +1,4 @@
+import asyncio
 import dataclasses
 import math
 import random
@@ -8,7 +9,9 @@ from functools import partial
 
 import pytest
 from asyncua import ua
+from asyncua.common.connection import SecureConnection, TransportLimits
 from asyncua.common.utils import Buffer
+from asyncua.crypto.security_policies import SecurityPolicyNone
 from asyncua.ua import ua_binary
 
 from support.opcua import nid
@@ -135,6 +138,7 @@ def test_variants_decode_as_asyncua_encodes_them(value):
         ("9810270000" + "8010270000" * 20, "BadTooManyOperations"),  # as many, in parts
         ("9801000000" * 20, "BadEncodingLimitsExceeded"),  # arrays within arrays
         ("0cffffff7f", "BadEncodingLimitsExceeded"),
+        ("0cfeffffff", "BadEncodingLimitsExceeded"),  # would step backwards
         ("0c05000000", "BadDecodingError"),
         ("3f", "BadDecodingError"),
     ],
@@ -212,3 +216,29 @@ async def test_damaged_requests_get_an_answer_and_break_nothing(site, peer):
                 assert status_name(error.code) != "BadInternalError"
     site.core.space.devices["heater1"].report("Through every filter that was accepted", 1, 0)
     assert answered > 300 and await peer.read(SETPOINT) == 60
+
+
+def handshake(nonce=b""):
+    opening = ua.OpenSecureChannelRequest()
+    opening.Parameters = ua.OpenSecureChannelParameters(0, 0, ua.MessageSecurityMode.None_, nonce)
+    secure = SecureConnection(SecurityPolicyNone(), TransportLimits())
+    hello = ua_binary.uatcp_to_binary(b"HEL", ua.Hello())
+    return hello + secure.message_to_binary(encoding.structure(opening), b"OPN")
+
+
+async def exchange(site, data):
+    reader, writer = await asyncio.open_connection("127.0.0.1", site.port("opcua"))
+    writer.write(data)
+    writer.write_eof()
+    answer = await reader.read()
+    writer.close()
+    return answer
+
+
+async def test_a_damaged_handshake_costs_only_its_own_connection(site, peer):
+    chance = random.Random(3)
+    answers = [await exchange(site, damage(handshake(), chance)) for _ in range(300)]
+    assert any(b"OPNF" in answer for answer in answers)
+    assert any(b"ERRF" in answer for answer in answers)
+    assert b"OpenSecureChannel is too large" in await exchange(site, handshake(bytes(3000)))
+    assert await peer.read(SETPOINT) == 60
