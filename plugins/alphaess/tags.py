@@ -32,10 +32,10 @@ POWER_OFFSET = 32000
 """A dispatch power is sent with this added, so a register of zero means charging at 32 kW."""
 
 
-def _meter(start: int, sign: str) -> list[Row]:
+def _meter(start: int, sign: str, inward: str) -> list[Row]:
     return [
         energy(start, "energy_exported", "Energy counted towards the grid", 0.01),
-        energy(start + 0x02, "energy_imported", "Energy counted from the grid", 0.01),
+        energy(start + 0x02, "energy_imported", f"Energy counted {inward}", 0.01),
         *phases(start + 0x04, "voltage", "Voltage", "u16", 1, "V"),
         *phases(start + 0x07, "current", "Current", "i16", 0.1, "A"),
         measure(start + 0x0A, "frequency", "Frequency", "u16", 0.01, "Hz"),
@@ -261,12 +261,21 @@ _SETTINGS = dangerous(
     switch(0x0807, "battery_ready", "The battery-ready setting, for a system without a battery"),
 )
 
-PV_METER = [Sheet("pv.meter", 300, [*_meter(0x0090, "on production"), *_transformer(0x0080)])]
+PV_METER = [
+    Sheet(
+        "pv.meter",
+        300,
+        [
+            *_meter(0x0090, "on production", "as import: usually the PV yield"),
+            *_transformer(0x0080),
+        ],
+    )
+]
 
 
 def household(max_power: float | None) -> list[Sheet]:
     return [
-        Sheet("grid", 100, [*_meter(0x0010, "on import"), *_transformer(0x0000)]),
+        Sheet("grid", 100, [*_meter(0x0010, "on import", "from the grid"), *_transformer(0x0000)]),
         Sheet("pv", 200, _PV),
         *map(_string, STRINGS),
         Sheet("battery", 600, _BATTERY),

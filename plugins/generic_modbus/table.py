@@ -1,5 +1,6 @@
 """Turns the user's table into tags and their places in the device."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -115,7 +116,7 @@ def _name(row: Row) -> str:
 
 
 def _one_line(row: Row, column: str) -> str:
-    return " ".join("".join(c if c.isprintable() else " " for c in row.text(column)).split())
+    return re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", row.text(column)).strip()
 
 
 def _within(row: Row, column: str, low: int, high: int) -> int:

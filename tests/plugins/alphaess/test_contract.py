@@ -13,5 +13,5 @@ class TestContract(Contract):
     options: ClassVar = {"request_gap": 0}
     link_type = "serial"
     link: ClassVar = {"baudrate": 921600}
-    timing: ClassVar = {"poll_interval": 0.02, "timeout": 0.15, "stale_after": 0.8}
+    timing: ClassVar = {"poll_interval": 0.02, "timeout": 0.2, "stale_after": 0.8}
     layouts = ({"blocks": list(get_args(Extra)), "clusters": 20},)

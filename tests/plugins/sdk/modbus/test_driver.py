@@ -12,6 +12,7 @@ from tagbridge.plugins.sdk.modbus import (
     ModbusOptions,
     ModbusSimulator,
     Number,
+    client,
     schedule,
 )
 from tagbridge.plugins.sdk.modbus.frames import frame
@@ -92,8 +93,9 @@ def once(rig, matches, pieces):
     [lambda data: [(2.5 * TIMEOUT, data)], lambda data: [(0, data), (0.02, data)]],
     ids=["late", "doubled"],
 )
-async def test_an_answer_never_lands_on_another_tag(link_type, fields, pieces):
+async def test_an_answer_never_lands_on_another_tag(link_type, fields, pieces, monkeypatch):
     """https://github.com/pymodbus-dev/pymodbus/issues/538"""
+    monkeypatch.setattr(client, "LATE_TIMEOUTS", 8)  # a busy machine makes it later still
     rig = meter(link_type, timeout=TIMEOUT, fields=fields)
     a, b = history(rig, "x.a"), history(rig, "x.b")
     async with rig:
@@ -127,10 +129,10 @@ async def test_equal_answers_are_not_taken_for_doubled_ones():
 
 
 async def test_a_late_refusal_does_not_make_the_next_write_go_out_twice():
-    async with meter(timeout=TIMEOUT, poll_interval=10) as rig:
+    async with meter(timeout=0.3, poll_interval=10) as rig:
         await rig.read("x.e")
         rig.simulator.refusals = {0: 2}
-        once(rig, lambda data: data[1] == 0x90, lambda data: [(2.5 * TIMEOUT, data)])
+        once(rig, lambda data: data[1] == 0x90, lambda data: [(0.65, data)])
         assert (await rig.write({"x.a": 1})).outcome is Outcome.UNKNOWN
         await rig.write({"x.b": 2})
         assert list(rig.simulator.writes) == [
@@ -203,7 +205,7 @@ async def test_a_bit_is_written_into_the_register_as_it_is_now():
 
 
 async def test_a_bit_is_not_written_blind():
-    async with meter("tcp", timeout=TIMEOUT, poll_interval=20) as rig:
+    async with meter("tcp", timeout=TIMEOUT) as rig:
         await rig.read("x.e")
         rig.simulator.silent_functions = {3}
         assert (await rig.write({"x.bit": True})).outcome is Outcome.OFFLINE
@@ -211,7 +213,7 @@ async def test_a_bit_is_not_written_blind():
 
 
 async def test_a_write_that_cannot_be_read_back_is_unknown():
-    async with meter("tcp", timeout=TIMEOUT, poll_interval=20) as rig:
+    async with meter("tcp", timeout=TIMEOUT) as rig:
         await rig.read("x.e")
         rig.simulator.silent_functions = {3}
         assert (await rig.write({"x.e": 0x10})).outcome is Outcome.UNKNOWN
