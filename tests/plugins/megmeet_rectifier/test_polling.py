@@ -168,8 +168,8 @@ async def test_a_swap_between_two_polls_counts_as_renumbering(bench, monkeypatch
     monkeypatch.setattr(queries, "COMMAND_GAP", 0.0001)
     async with bench() as rig:
         rig.simulator.modules[0] = SimulatedModule(rating=75)
+        assert await until(lambda: rig.events) == ["The modules are being renumbered"]
         await rig.expect("module.1.rated_current", 75)
-        assert rig.events == ["The modules are being renumbered"]
 
 
 async def test_a_module_that_goes_prompts_a_check_of_the_others(bench):
