@@ -14,7 +14,8 @@ PLUGIN = Plugin(
     links=("tcp", "serial"),
     baudrate=9600,
     simulator=AlphaEssSimulator,
-    example=Example(device="ess1", options={"model": "storion_t10", "max_power": 5000}),
+    # No model: a copied sample must not vouch for the scale of the reserve.
+    example=Example(device="ess1", options={"max_power": 5000}),
 )
 
 

@@ -12,6 +12,8 @@ from .table import Entry, parse_table
 class TableSimulator(ModbusSimulator[GenericModbusOptions]):
     """Read-only measurements sway between their `min` and `max`. The rest keep what is written."""
 
+    tick_interval = 0.5
+
     def __init__(self, options: GenericModbusOptions, link_type: LinkType) -> None:
         super().__init__(options, link_type)
         self._entries = parse_table(self.read_file("table"), options.table)
