@@ -223,9 +223,11 @@ def _extends(chain: Sequence[x509.Certificate], issuer: x509.Certificate) -> boo
 def _revokes(revocations: x509.CertificateRevocationList, subject: x509.Certificate) -> bool:
     # Only an administrator puts a list here, so its signature needs no check.
     serial = subject.serial_number
-    return revocations.issuer == subject.issuer and any(
-        entry.serial_number == serial for entry in revocations
-    )
+    if revocations.issuer != subject.issuer:
+        return False
+    if serial < 0:  # against the standard, so the quick look-up refuses it
+        return any(entry.serial_number == serial for entry in revocations)
+    return revocations.get_revoked_certificate_by_serial_number(serial) is not None
 
 
 def _is_weakly_signed(certificate: x509.Certificate) -> bool:

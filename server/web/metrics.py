@@ -62,6 +62,9 @@ def _families(core: Core, alarms: ActiveAlarms) -> Iterator[Metric]:
             family = kind(f"tagbridge_{label}_{name}", description, labels=[label])
             for owner_name, owner in owners.items():
                 family.add_metric([owner_name], read(owner))
+            if (label, name) == ("device", "online"):  # an alert must cover a failed plugin too
+                for owner_name in core.broken:
+                    family.add_metric([owner_name], 0)
             yield family
     active = Gauge("tagbridge_device_active_alarms", "Alarms that are true", labels=["device"])
     for name in core.runners:

@@ -29,6 +29,7 @@ def overview(core: Core, alarms: ActiveAlarms) -> Json:
         "alarm_count": alarms.per_device.total(),
         "client_count": len(clients),
         "devices": [_device(runner) for runner in core.runners.values()],
+        "broken": core.broken,
         "links": [_link(link) for link in core.links.values()],
         "alarms": [
             {

@@ -1,5 +1,6 @@
 """What each URL answers. Those under `/api/` serve the page alone, and may change with it."""
 
+import asyncio
 import time
 from importlib import metadata, resources
 from pathlib import PurePath
@@ -18,7 +19,7 @@ from .tree import Tree, modbus_of, reading
 HEALTH = "/healthz"
 MAX_SEARCH = 256
 MAX_VALUES = 100
-CSV_SLICE = 200
+CSV_SLICE = 100
 
 _CONTENT_TYPES = {
     ".html": "text/html",
@@ -32,6 +33,7 @@ class Routes:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._pacer = Pacer()
+        self._pass = asyncio.Lock()  # one over the tags at a time: each may hold megabytes
         self.tree = Tree(core, self._pacer)
         self._about = {"version": metadata.version("tagbridge"), "started": time.time()}
 
@@ -62,10 +64,11 @@ class Routes:
             raise web.HTTPBadRequest(text="offset must be a whole number of up to 9 digits\n")
         if len(search) > MAX_SEARCH:
             raise web.HTTPBadRequest(text=f"search may have up to {MAX_SEARCH} characters\n")
-        if search:
-            return web.json_response(await self.tree.search(search, int(offset)))
-        folder = request.query.get("folder", "")
-        return web.json_response(await self.tree.browse(folder, int(offset)))
+        async with self._pass:
+            if search:
+                return web.json_response(await self.tree.search(search, int(offset)))
+            folder = request.query.get("folder", "")
+            return web.json_response(await self.tree.browse(folder, int(offset)))
 
     async def _tag(self, request: web.Request) -> web.Response:
         point = self._core.space.points.get(request.query.get("path", ""))

@@ -1,6 +1,6 @@
 // Asks the gateway. URLs are relative, so that the page works under a reverse proxy's prefix.
 
-const TIMEOUT_MS = 8000;
+const TIMEOUT_MS = 5000;
 
 export async function get(name, parameters = {}) {
   const url = new URL(`api/${name}?${new URLSearchParams(parameters)}`, location.href);

@@ -48,7 +48,11 @@ export function refresh({ time, values }) {
   show(panel, [
     h("div.title", h("h3", tag.path), h("button.close", { "aria-label": "Close" }, "×")),
     h("p.muted", tag.description),
-    h("div.title", h("strong.reading", reading ? valueText(reading, tag.unit) : "–"), reading && qualityBadge(reading.quality)),
+    h(
+      "div.title",
+      h(hasTrend ? "strong.reading" : "strong.reading.text", valueText(reading ?? {}, tag.unit)),
+      reading && qualityBadge(reading.quality),
+    ),
     hasTrend && trend(),
     facts("dl.facts", [
       ["NodeId", h("code", tag.node_id)],
@@ -73,17 +77,19 @@ function trend() {
   const [now, latest] = samples.at(-1) ?? [0, null];
   const span = Math.max(SHORTEST_SPAN, now - (samples[0]?.[0] ?? now));
   const x = (time) => (right - ((now - time) / span) * (right - left)).toFixed(1);
-  const y = (value) => (bottom - (high > low ? (value - low) / (high - low) : 0.5) * (bottom - top)).toFixed(1);
+  const share = (value) => (high > low ? (value - low) / (high - low) : 0.5);
+  const y = (value) => (bottom - share(value) * (bottom - top)).toFixed(1);
   const steps = samples.map(([time, value], index) => {
     const [before, previous] = samples[index - 1] ?? [];
     if (value == null) return "";
     if (previous == null || time - before > LONGEST_GAP) return `M${x(time)} ${y(value)}`;
     return tag.type === "Double" ? `L${x(time)} ${y(value)}` : `H${x(time)}V${y(value)}`;
   });
+  const rule = (at) => h("line", { x1: left, x2: right, y1: at, y2: at });
   return h(
     "svg.trend",
     { viewBox: "0 0 320 130", role: "img", "aria-label": `Trend of ${tag.path}` },
-    [top, (top + bottom) / 2, bottom].map((at) => h("line", { x1: left, x2: right, y1: at, y2: at })),
+    [top, (top + bottom) / 2, bottom].map(rule),
     h("path", { d: steps.join("") }),
     h("text", { x: left, y: top - 6 }, numbers.length ? `max ${plain(high)}` : "no good value yet"),
     h("text", { x: left, y: bottom + 14 }, numbers.length ? `min ${plain(low)}` : ""),

@@ -8,16 +8,17 @@ const HIGH_SEVERITY = 700;
 
 export function refresh(state) {
   const online = state.devices.filter((device) => device.state === "online").length;
+  const broken = Object.entries(state.broken).map(brokenCard);
   const open = state.links.filter((link) => link.open).length;
   show(byId("totals"), [
-    share("Devices online", online, state.devices.length),
+    share("Devices online", online, state.devices.length + broken.length),
     share("Links open", open, state.links.length),
     total("Active alarms", count(state.alarm_count), state.alarm_count > 0),
     total("Tags", count(state.tag_count)),
     total("Clients", count(state.client_count)),
   ]);
   const offlineFirst = (a, b) => (b.state === "offline") - (a.state === "offline");
-  show(byId("devices"), [...state.devices].sort(offlineFirst).map(deviceCard));
+  show(byId("devices"), [...broken, ...state.devices.sort(offlineFirst).map(deviceCard)]);
   show(byId("alarms"), state.alarms.map((alarm) => alarmItem(alarm, state.time)));
   show(byId("writes"), state.writes.map(writeItem));
   show(byId("clients"), state.clients.map((client) => clientItem(client, state.time)));
@@ -37,7 +38,6 @@ function deviceCard(device) {
   const { name, state, link, modbus_unit: unit, last_error: error } = device;
   return h(
     `article.card.${state}`,
-    { "data-device": name },
     h("div.title", h("h3", tagLink(name)), badge(STATE_TONES[state], words(state))),
     h(
       "p.muted",
@@ -57,6 +57,11 @@ function deviceCard(device) {
   );
 }
 
+function brokenCard([name, cause]) {
+  const title = h("div.title", h("h3", name), badge("bad", "Not running"));
+  return h("article.card.offline", title, h("p.error", cause));
+}
+
 function item(title, mark, ...details) {
   return h("li", h("div.title", h("strong", title), mark), h("p.muted", ...details));
 }
@@ -74,10 +79,9 @@ function alarmItem({ message, severity, path, quality, acknowledged, changed }, 
 
 function writeItem(write) {
   const given = Object.entries(write.arguments ?? {}).map(([key, one]) => `${key} ${plain(one)}`);
-  const change = write.event === "write" ? `${plain(write.old)} → ${plain(write.new)}` : given.join(", ");
   const tone = { confirmed: "good", clamped: "warn" }[write.outcome] ?? "bad";
   const parts = [
-    change,
+    write.event === "write" ? `${plain(write.old)} → ${plain(write.new)}` : given.join(", "),
     clock(Date.parse(write.time) / 1000),
     `${write.user ?? write.address} by ${SERVERS[write.via]}`,
     write.detail,

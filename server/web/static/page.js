@@ -33,8 +33,10 @@ async function refresh() {
     const state = await get("overview");
     await view.refresh(state);
     showAbout(state);
-    warn("history", state.history_problem && `History is not being recorded: ${state.history_problem}`);
+    const problem = state.history_problem;
+    warn("history", problem && `History is not being recorded: ${problem}`);
     lastAnswer = state.time;
+    document.body.classList.add("answered");
   } catch (error) {
     failure = error;
   }

@@ -115,14 +115,15 @@ function rowElement({ entry, listing, depth, name }) {
     return h(`${row}.folder`, state, title, h("span.value.muted", plural(entry.size, "tag")));
   }
   const reading = readings.values[path];
+  const value = reading?.quality === "good" ? "span.value" : "span.value.muted";
   return h(
     row,
     { "data-path": path, "aria-current": detail.paths().includes(path) ? "true" : null },
     title,
-    h(reading?.quality === "good" ? "span.value" : "span.value.muted", reading && valueText(reading, entry.unit)),
+    h(value, reading && valueText(reading, entry.unit)),
     h("span.quality", reading && qualityBadge(reading.quality)),
     h("span.age.muted", reading?.time && duration(readings.time - reading.time)),
-    h("code.node.muted", entry.node_id),
+    h("code.node.muted", { title: entry.node_id }, entry.node_id),
     h("code.modbus.muted", place && `${place.unit}:${place.address}`),
   );
 }

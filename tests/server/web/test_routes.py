@@ -3,6 +3,7 @@ import re
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from support.heater import Heater
 from support.plant import ONE_HEATER, OPEN_MODBUS
 from tagbridge.plugins.sdk.links.slcan import CanFrame
 from tagbridge.plugins.sdk.testing import until
@@ -156,6 +157,13 @@ async def test_metrics_carry_a_device_label(serve):
     text = await (await page.get("/metrics")).text()
     for name, value in (("online", 0), ("losses_total", 1), ("active_alarms", 1)):
         assert f'tagbridge_device_{name}{{device="heater1"}} {value}.0' in text
+
+
+async def test_a_device_whose_plugin_failed_shows_as_not_online(serve, monkeypatch):
+    monkeypatch.setattr(Heater, "groups", lambda self: 1 / 0)
+    page = await serve(online=False)
+    assert "ZeroDivisionError" in (await page.api("overview"))["broken"]["heater1"]
+    assert 'device_online{device="heater1"} 0.0' in await (await page.get("/metrics")).text()
 
 
 async def test_a_history_that_cannot_write_shows(serve, tmp_path):
