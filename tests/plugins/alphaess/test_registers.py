@@ -15,7 +15,12 @@ from tagbridge.plugins.alphaess.register_map import RegisterMap
 from tagbridge.plugins.sdk import InvalidValue, OptionError, Quality
 from tagbridge.plugins.sdk.testing import Outcome, Rig
 
-EVERYTHING = {"blocks": list(get_args(Extra)), "clusters": 20, "request_gap": 0}
+EVERYTHING = {
+    "model": "storion_t10",
+    "blocks": list(get_args(Extra)),
+    "clusters": 20,
+    "request_gap": 0,
+}
 MAP = RegisterMap(AlphaEssOptions(**EVERYTHING))
 FIELDS = {field.name: field for field in MAP.fields(MAP.sheets + MAP.clusters)}
 
