@@ -45,6 +45,7 @@ class Audit:
 
     def __init__(self, path: Path) -> None:
         self.recent: deque[dict[str, Any]] = deque(maxlen=200)
+        self.recent_writes: deque[dict[str, Any]] = deque(maxlen=200)
         self._files = _Files(path, maxBytes=FILE_SIZE, backupCount=OLD_FILES, delay=True)
         self._thread = ThreadPoolExecutor(1, "audit")
         self._backlog: deque[dict[str, Any]] = deque(maxlen=MAX_BACKLOG)
@@ -61,6 +62,8 @@ class Audit:
             **{key: _plain(value) for key, value in fields.items()},
         }
         self.recent.append(entry)
+        if event in ("write", "command"):
+            self.recent_writes.append(entry)
         self._backlog.append(entry)
         if len(self._backlog) == 1:
             self._thread.submit(self._drain)

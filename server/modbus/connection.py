@@ -139,9 +139,8 @@ class Connection(asyncio.BufferedProtocol):
                 return read_reply(request, units.image(unit).read(request))
             if isinstance(request, Identify):
                 return identity_reply(request, units.identity(unit))
-            if self._ending or waited > PATIENCE:
-                raise Refusal(Code.BUSY)
-            self.write_in_flight = self._server.write(unit, request, self.host)
+            given_up = self._ending or waited > PATIENCE
+            self.write_in_flight = self._server.write(unit, request, self.host, given_up=given_up)
         except Refusal as refusal:
             return exception_reply(pdu[0], refusal.code)
         self.write_in_flight.add_done_callback(partial(self._written, frame, request))

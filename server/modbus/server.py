@@ -5,18 +5,22 @@ import logging
 import math
 import time
 
+from ...address_space.quality import Outcome
 from ...plugins.sdk.runtime.write_queue import Result
 from ..callers import Caller, Client, Role
 from ..config.section import Address
 from ..core import Core
+from ..scans import MAX_REMEMBERED
 from .connection import Connection
-from .protocol import Read, Write
+from .protocol import Code, Read, Refusal, Write
 from .settings import ModbusSettings
 from .units import Units
 
 log = logging.getLogger(__name__)
 
 COMPLAINT_INTERVAL = 60.0
+
+_OUTCOMES = {Code.BUSY: Outcome.BUSY, Code.ILLEGAL_VALUE: Outcome.OUT_OF_RANGE}
 
 
 class ModbusServer:
@@ -26,6 +30,7 @@ class ModbusServer:
         self._core = core
         self._listener: asyncio.Server | None = None
         self._complained = -math.inf
+        self._refusals: dict[tuple[str, str, Code], float] = {}
         self.settings = self._loaded(settings)
         self.units = Units(core.space, settings)
 
@@ -74,18 +79,42 @@ class ModbusServer:
         self.connections.add(connection)
         return True
 
-    def write(self, unit: int, request: Write, host: str) -> "asyncio.Future[Result]":
-        """Raises Refusal, with nothing sent, if the addresses are wrong."""
-        image = self.units.image(unit)
-        if isinstance(request.reply, Read):
-            image.check_span(request.reply.address, request.reply.count)
-        return self._core.writes.write_scan(image.values(request), self._caller(host))
+    def write(
+        self, unit: int, request: Write, host: str, *, given_up: bool
+    ) -> "asyncio.Future[Result]":
+        """Raises Refusal, with nothing sent, for wrong addresses or if the client has given up."""
+        try:
+            if given_up:
+                raise Refusal(Code.BUSY)
+            image = self.units.image(unit)
+            if isinstance(request.reply, Read):
+                image.check_span(request.reply.address, request.reply.count)
+            values = image.values(request)
+        except Refusal as refusal:
+            self._audit_refusal(f"unit {unit} address {request.address}", request, host, refusal)
+            raise
+        return self._core.writes.write_scan(values, self._caller(host))
 
     def complain(self, message: str) -> None:
         """Clients retry without end, so not every offence is logged."""
         if (now := time.monotonic()) - self._complained >= COMPLAINT_INTERVAL:
             self._complained = now
             log.warning("Modbus server %s", message)
+
+    def _audit_refusal(self, place: str, request: Write, host: str, refusal: Refusal) -> None:
+        """A PLC repeats a wrong block on every scan, which would push all else out of the log."""
+        key, now = (host, place, refusal.code), time.monotonic()
+        if now - self._refusals.get(key, -math.inf) < COMPLAINT_INTERVAL:
+            return
+        if len(self._refusals) >= MAX_REMEMBERED:
+            self._refusals.clear()
+        self._refusals[key] = now
+        outcome = _OUTCOMES.get(refusal.code, Outcome.NOT_WRITABLE).name.lower()
+        detail = f"exception {refusal.code:02X}: {refusal.code.name.lower().replace('_', ' ')}"
+        fields = {"tag": place, "old": None, "new": request.data}
+        self._core.audit.record(
+            "write", self._caller(host), **fields, outcome=outcome, detail=detail
+        )
 
     def _caller(self, host: str) -> Caller:
         role = Role.ENGINEER if self.settings.may_write(host) else Role.VIEWER

@@ -20,7 +20,7 @@ MAX_FRAME = 300  # bytes shown of one chunk; a Modbus frame fits
 
 def overview(core: Core, alarms: ActiveAlarms) -> Json:
     clients = [client for service in core.services.values() for client in service.clients()]
-    writes = (one for one in reversed(core.audit.recent) if one["event"] in ("write", "command"))
+    writes = reversed(core.audit.recent_writes)
     return {
         "time": time.time(),
         "servers": {name: service.url for name, service in core.services.items() if service.url},

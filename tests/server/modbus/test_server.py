@@ -299,3 +299,12 @@ async def test_a_read_is_one_snapshot_and_encodes_only_what_changed(site, plc, m
 async def test_a_time_is_seconds_since_1970(site, plc):
     made = await plc.read_tag(site.point("heater1.identity.made"))
     assert made == datetime(2024, 1, 1, tzinfo=UTC).timestamp()
+
+
+async def test_a_write_to_no_tag_is_audited_once_however_often_it_comes(tmp_path):
+    async with plant(tmp_path, modbus=OPEN_MODBUS) as site, connect(site.port("modbus")) as plc:
+        for _ in range(3):
+            assert await plc.ask("06 0096 002a") == bytes.fromhex("86 02")
+        [entry] = site.core.audit.recent
+        assert (entry["tag"], entry["new"]) == ("unit 1 address 150", "002a")
+        assert (entry["address"], entry["outcome"]) == ("127.0.0.1", "not_writable")
