@@ -1,7 +1,10 @@
 """Reads text files as people really save them."""
 
 import codecs
+import logging
 from pathlib import Path
+
+log = logging.getLogger(__name__)
 
 MAX_FILE_SIZE = 16 << 20
 
@@ -31,10 +34,10 @@ def read_text(path: Path, limit: int = MAX_FILE_SIZE) -> str:
         raise FileError(f"cannot read it: {error}") from None
     if len(data) > limit:
         raise FileError(f"it is larger than the limit of {limit >> 20} MiB")
-    return decode_text(data)
+    return decode_text(data, str(path))
 
 
-def decode_text(data: bytes) -> str:
+def decode_text(data: bytes, name: str = "the file") -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise FileError("it is a workbook or an archive, not text; save it as CSV or plain text")
     for encoding in _encodings(data):
@@ -43,6 +46,12 @@ def decode_text(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":  # no code page says which it is
+                log.warning(
+                    "%s is not UTF-8, and was read as Windows-1252 (Western European); "
+                    "if its text looks wrong, save it as UTF-8",
+                    name,
+                )
             # DOS tools end a file with Ctrl-Z.
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise FileError("it is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")

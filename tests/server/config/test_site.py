@@ -66,6 +66,13 @@ def test_a_file_loads_however_it_was_saved(load, data):
     assert not site.state_dir.exists()
 
 
+def test_a_code_page_is_not_guessed_in_silence(load, caplog):
+    load(VALID)
+    assert not caplog.text
+    load(VALID.replace("état", "данные").encode("cp1251"))
+    assert "site.yaml is not UTF-8, and was read as Windows-1252" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
