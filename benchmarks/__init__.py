@@ -1,0 +1,1 @@
+"""Tagbridge beside its peers. Run `python -m benchmarks` from the checkout."""

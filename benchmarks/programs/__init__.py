@@ -1,0 +1,1 @@
+"""What the benchmarks run in other processes: peers, load generators and two plugins."""

@@ -1,0 +1,240 @@
+"""PDUs at full rate, from the wire to subscribers, Modbus and the history."""
+
+import asyncio
+import json
+import math
+import os
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import AsyncExitStack, closing, contextmanager
+from pathlib import Path
+from statistics import median, quantiles
+from tempfile import mkdtemp
+from typing import NamedTuple
+
+from aiohttp import ClientSession
+
+from tagbridge.plugins.pdu.codec import STATUS_FRAMES
+from tagbridge.plugins.pdu.tags import groups
+from tagbridge.plugins.sdk import Tag
+from tagbridge.server.history.service import FILE
+from tagbridge.server.history.store import Span, Store
+
+from .bench import PATIENCE, Bench, Failure, require
+from .client import Identity, Number, connected, make_identity
+from .pdus import FRAME_RATE, Recording, plugged_in
+from .processes import Meter, Process
+from .servers import ANY_PORT, NEVER_STALE, OPEN_OPCUA, Server, command, configure, gateway
+
+PDUS = 5
+SUBSCRIBERS = 5
+QUEUE_SIZE = 100  # one second of changes
+
+_STOPWATCH = {"stopwatch": {"plugin": "stopwatch", "stale_after": NEVER_STALE}}
+
+
+class Load(NamedTuple):
+    share: float  # of a core, in percent
+    to_modbus: list[float]
+    to_opcua: list[float]
+    stall: float
+    stall_of_subscribing: float
+
+
+async def plain(bench: Bench) -> None:
+    await _carry(bench, "wire", None)
+
+
+async def encrypted(bench: Bench) -> None:
+    await _carry(bench, "encrypted", await make_identity(bench.folder))
+
+
+async def _carry(bench: Bench, name: str, identity: Identity | None) -> None:
+    seconds = bench.scale(10, short=1)
+    recording = Recording(seconds)
+    bench.heading(
+        f"{name}: {PDUS} PDUs at {FRAME_RATE:,} frames/s each, every value changing, "
+        f"{SUBSCRIBERS} subscribers, {'SignAndEncrypt' if identity else 'no security'}"
+    )
+    loads = [await _load(bench, recording, identity) for _ in range(bench.scale(3, short=1))]
+    rate = PDUS * recording.change_count / seconds
+    bench.figure("changes, each delivered to every subscriber", [rate], "a second")
+    bench.figure("CPU", [load.share for load in loads], "% of a core")
+    for where, runs in (
+        ("Modbus register", [load.to_modbus for load in loads]),
+        ("OPC UA notification", [load.to_opcua for load in loads]),
+    ):
+        bench.figure(f"frame to {where}, median", [median(run) * 1e3 for run in runs], "ms")
+        tails = [quantiles(run, n=100)[-1] * 1e3 for run in runs]
+        bench.figure(f"frame to {where}, 99th percentile", tails, "ms")
+    bench.figure("longest stall under load", [load.stall * 1e3 for load in loads], "ms")
+    stalls = [load.stall_of_subscribing * 1e3 for load in loads]
+    bench.figure("longest stall while clients connect and subscribe", stalls, "ms")
+    # A pty holds the player back where a bus would not, so falling behind counts as a loss.
+    behind = max(max(load.to_modbus) for load in loads)
+    text = f"{name}, nothing lost on one core, and at most {behind * 1e3:.0f} ms behind"
+    bench.target(text, met=behind < 0.1)
+
+
+async def _load(bench: Bench, recording: Recording, identity: Identity | None) -> Load:
+    async with AsyncExitStack() as stack:
+        enter, pdus = stack.enter_async_context, stack.enter_context(plugged_in(PDUS, recording))
+        config = configure(
+            bench.folder,
+            opcua=OPEN_OPCUA | {"security": ["sign_and_encrypt" if identity else "none"]},
+            modbus={"listen": ANY_PORT},
+            links=pdus.links,
+            devices=pdus.devices | _STOPWATCH,
+        )
+        rows = json.loads(command(config, "tags", "--format", "json"))
+        last = {row["tag"].partition(".")[2]: row for row in rows if row["modbus_unit"] == PDUS}
+        if identity:
+            command(config, "cert", "trust", identity.certificate, "-c")
+        server = await enter(gateway(config))
+        stack.enter_context(_on_one_core(server.process))
+        await _stall(server.process)
+        sessions = [await enter(connected(server.opcua, identity)) for _ in range(SUBSCRIBERS)]
+        await pdus.lead_in(sessions[0])
+        for session in sessions:
+            await session.subscribe(pdus.paths, QUEUE_SIZE)
+        probes, port = recording.probes(PDUS, last), server.ports["modbus"]
+        player = await enter(pdus.player(bench.folder, probes=probes, modbus_port=port))
+
+        stall_of_subscribing = await _stall(server.process)
+        meter = Meter(server.process)
+        played = await player.play()
+        percent = meter.percent()
+        count = PDUS * recording.change_count
+        deliveries = await asyncio.gather(*(session.receive(count) for session in sessions))
+        stall = await _stall(server.process)
+    latencies = [_check(received, recording, played.began) for received in deliveries]
+    to_opcua = [latency for some in latencies for latency in some]
+    return Load(percent, played.latencies, to_opcua, stall, stall_of_subscribing)
+
+
+def _check(
+    received: Iterable[tuple[float, int, Number]], recording: Recording, began: float
+) -> list[float]:
+    """Require every change of every tag, in order. Returns the latencies of one tag in ten."""
+    expected = [iter(changes) for _ in range(PDUS) for changes in recording.changes.values()]
+    latencies = []
+    for arrival, index, value in received:
+        change = next(expected[index], None)
+        if change is None or change.value != value:
+            raise Failure(f"tag number {index} gave {value} where {change} was due")
+        if index % 10 == 0:
+            latencies.append(arrival - began - change.frame / FRAME_RATE)
+    return latencies
+
+
+async def history(bench: Bench) -> None:
+    seconds = bench.scale(20, short=2)
+    recording, state = Recording(seconds), Path(mkdtemp(dir=bench.folder))
+    bench.heading(f"history: one PDU at {FRAME_RATE:,} frames/s, every change recorded")
+    with plugged_in(1, recording) as pdus:
+        config = configure(
+            bench.folder,
+            state_dir=str(state),
+            opcua=OPEN_OPCUA,
+            history={"tags": ["pdu1.*"]},
+            links=pdus.links,
+            devices=pdus.devices | _STOPWATCH,
+        )
+        async with (
+            gateway(config) as server,
+            connected(server.opcua) as session,
+            pdus.player(bench.folder) as player,
+        ):
+            await pdus.lead_in(session)
+            await _stall(server.process)
+            meter = Meter(server.process)
+            await player.play()
+            percent, stall = meter.percent(), await _stall(server.process)
+            await pdus.expect(session, recording.last)
+    _check_history(state / FILE, recording)
+    rate = recording.change_count / seconds
+    bench.figure("changes, each found in the file", [rate], "a second")
+    bench.figure("CPU", [percent], "% of a core")
+    bench.figure("longest stall", [stall * 1e3], "ms")
+    bench.figure("file", [(state / FILE).stat().st_size / recording.change_count], "bytes a change")
+    bench.target("history, none dropped on a share of one core", met=percent < 100)
+
+
+def _check_history(file: Path, recording: Recording) -> None:
+    types = {
+        f"{group.name}.{tag.name}": tag.type
+        for group in groups({}, commands=False)
+        for tag in group.members
+        if isinstance(tag, Tag)
+    }
+    store = Store(file)
+    with closing(store.db):
+        for name, changes in recording.changes.items():
+            samples = store.samples((f"pdu1.{name}", types[name]), Span(0, 1 << 62, 1 << 30))
+            stored = [sample.value for sample in samples if sample.status == 0]
+            expected = [recording.first[name], *(change.value for change in changes)]
+            require(stored == expected, f"{name} has {len(stored)} of {len(expected)} values")
+
+
+async def frame_cost(bench: Bench) -> None:
+    seconds = bench.scale(2, short=1)
+
+    async def measure(case: tuple[Recording, float]) -> float:
+        recording, rate = case
+        with plugged_in(1, recording) as pdus:
+            sections = {"opcua": OPEN_OPCUA, "web": {"listen": ANY_PORT}}
+            config = configure(bench.folder, **sections, links=pdus.links, devices=pdus.devices)
+            async with (
+                gateway(config) as server,
+                connected(server.opcua) as session,
+                pdus.player(bench.folder, rate=rate) as player,
+            ):
+                await pdus.lead_in(session)
+                before = server.process.cpu()
+                await player.play()
+                await asyncio.sleep(0.02)  # for what is still in the pty
+                used = server.process.cpu() - before
+                await pdus.expect(session, recording.last)
+                await _expect_frames(server, STATUS_FRAMES + len(recording.frames))
+        return used / len(recording.frames) * 1e6
+
+    bench.heading("can: CPU per frame of one PDU over SLCAN, from the pty to the tags")
+    cases = {
+        f"{FRAME_RATE:,} frames/s, every value changing": (Recording(seconds), FRAME_RATE),
+        f"{FRAME_RATE:,} frames/s, no value changing": (
+            Recording(seconds, churn=False),
+            FRAME_RATE,
+        ),
+        "back to back, every value changing": (Recording(10 * seconds), math.inf),
+    }
+    for label, samples in (await bench.interleave(cases, measure, rounds=3, warm_up=0)).items():
+        bench.figure(label, samples, "µs")
+
+
+async def _expect_frames(server: Server, count: int) -> None:
+    line = f'tagbridge_link_received_total{{link="pdu1"}} {count}.0'
+    deadline = time.monotonic() + PATIENCE
+    async with ClientSession(f"http://127.0.0.1:{server.ports['http']}") as web:
+        while line not in await (await web.get("/metrics")).text():
+            require(time.monotonic() < deadline, f"the link never counted {count} frames")
+            await asyncio.sleep(0.1)
+
+
+async def _stall(gateway: Process) -> float:
+    """The event loop's longest since the last call."""
+    gateway.tell("stall")
+    return float((await gateway.says("stall: (.*)"))[1])
+
+
+@contextmanager
+def _on_one_core(gateway: Process) -> Iterator[None]:
+    """Keep the gateway to one core, and this process and its next children to the others."""
+    cores = os.sched_getaffinity(0)
+    own = {max(cores)}
+    for thread in Path(f"/proc/{gateway.pid}/task").iterdir():
+        os.sched_setaffinity(int(thread.name), own)
+    os.sched_setaffinity(0, cores - own or cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
