@@ -1,0 +1,70 @@
+"""Strikes all lines at once with mishap after mishap, while the observer and the writers run.
+
+The seed fixes the mishaps, their order and their lengths. Which message each one hits depends on
+timing too.
+"""
+
+import asyncio
+import random
+from collections import Counter
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from faults.mishaps import MISHAPS, Scene
+from faults.observer import RECOVERY_LIMIT, observing
+from faults.writer import Writer
+from support.modbus import connect
+from support.opcua import opcua
+
+
+class Campaign:
+    def __init__(self, site, observer, seed, longest):
+        self.observer = observer
+        self.struck = Counter()  # by line and mishap
+        self.recoveries = []  # seconds, line and mishap
+        self.scenes = {}
+        for line in site.lines:
+            writers = [
+                Writer(observer, line, name, it.controls, simulator, random.Random(f"{seed}{name}"))
+                for name, it, simulator in line.devices()
+            ]
+            chance = random.Random(f"{seed} {line.name}")
+            self.scenes[line.name] = Scene(site, observer, line, writers, chance, longest)
+
+    def deck(self, line):
+        """Each mishap that the line can have, shuffled, over and over."""
+        scene = self.scenes[line]
+        names = [name for name, (_, applies) in MISHAPS.items() if applies(scene.line.spec)]
+        while True:
+            yield from scene.chance.sample(names, len(names))
+
+    async def strike(self, line, *mishaps, limit=RECOVERY_LIMIT):
+        """Run each mishap, and wait for the line to recover from it."""
+        scene, observer = self.scenes[line], self.observer
+        for mishap in mishaps:
+            scene.line.mishap = mishap
+            await MISHAPS[mishap][0](scene)
+            ended = observer.clock
+            await observer.wait(scene.line.lateness)
+            await observer.expect_recovery(scene.line, limit)
+            scene.line.lateness = 0
+            self.struck[line, mishap] += 1
+            self.recoveries.append((observer.clock - ended, line, mishap))
+
+
+@asynccontextmanager
+async def campaign(site, seed, longest=2.5):
+    async with AsyncExitStack() as stack:
+        observer = await stack.enter_async_context(observing(site))
+        running = Campaign(site, observer, seed, longest)
+        scada = await stack.enter_async_context(opcua(site.url("opcua")))
+        writers = [writer for scene in running.scenes.values() for writer in scene.writers]
+        plcs = [await stack.enter_async_context(connect(site.port("modbus"))) for _ in writers]
+        async with asyncio.TaskGroup() as group:
+            tasks = [
+                group.create_task(writer.run(site, scada, plc))
+                for writer, plc in zip(writers, plcs, strict=True)
+            ]
+            yield running
+            for writer, task in zip(writers, tasks, strict=True):
+                async with writer.turn:
+                    task.cancel()

@@ -1,0 +1,209 @@
+"""All that the campaign does to a line. Each mishap has undone itself when it returns."""
+
+import random
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+from faults.observer import Observer
+from faults.site import Line, Site
+from faults.specimens import TIMING
+from tagbridge.plugins.sdk.testing import faults
+
+LATEST = 3 * TIMING["timeout"]
+MISHAPS = {}
+
+
+@dataclass
+class Scene:
+    site: Site
+    observer: Observer
+    line: Line
+    writers: list
+    chance: random.Random
+    longest: float
+    """Seconds that a mishap may last."""
+
+    async def go_on(self):
+        await self.observer.wait(self.chance.uniform(0.15, 1) * self.longest)
+
+    def now_and_then(self, change, otherwise):
+        """Applies `change` to a share of the messages: few in one mishap, half in another."""
+        share = self.chance.choice([0.05, 0.2, 0.5])
+        chance = random.Random(self.chance.random())  # its own, as their number depends on timing
+        return lambda data: change(chance, data) if chance.random() < share else otherwise(data)
+
+    async def spoil_replies(self, change):
+        self.line.wire.fault = self.now_and_then(change, lambda data: [(0, data)])
+        await self.go_on()
+        self.line.wire.fault = None
+
+    async def spoil_requests(self, change):
+        self.line.wire.spoil = self.now_and_then(change, lambda data: data)
+        await self.go_on()
+        self.line.wire.spoil = None
+
+    def detectable(self, damage):
+        """`damage`, except where the result would pass the protocol's own checks."""
+        is_sound = self.line.spec.is_sound
+
+        def change(chance, data):
+            damaged = damage(chance, data)
+            return data if is_sound and is_sound(data, damaged) else damaged
+
+        return change
+
+    async def damage_replies(self, damage):
+        change = self.detectable(damage)
+        await self.spoil_replies(lambda chance, data: [(0, change(chance, data))])
+
+    def reboot(self):
+        self.observer.sample()
+        for simulator in self.line.wire.simulators:
+            simulator.reboot()
+
+
+def mishap(applies=lambda spec: True):
+    def register(function):
+        MISHAPS[function.__name__] = (function, applies)
+        return function
+
+    return register
+
+
+def not_tcp(spec):
+    return spec.link_type != "tcp"
+
+
+def has_controls(spec):
+    return any(specimen.controls for specimen in spec.devices.values())
+
+
+def flip_a_bit(chance, data):
+    at = chance.randrange(len(data))
+    return data[:at] + bytes([data[at] ^ 1 << chance.randrange(8)]) + data[at + 1 :]
+
+
+def drop_a_byte(chance, data):
+    at = chance.randrange(len(data))
+    return data[:at] + data[at + 1 :]
+
+
+def add_a_byte(chance, data):
+    at = chance.randrange(len(data) + 1)
+    return data[:at] + chance.randbytes(1) + data[at:]
+
+
+@mishap()
+async def split_bytes(scene):
+    await scene.spoil_replies(lambda chance, data: faults.split(chance.random())(data))
+
+
+@mishap(not_tcp)
+async def lost_bytes(scene):
+    await scene.damage_replies(drop_a_byte)
+
+
+@mishap(not_tcp)
+async def inserted_bytes(scene):
+    await scene.damage_replies(add_a_byte)
+
+
+@mishap(lambda spec: spec.is_sound)
+async def damaged_bytes(scene):
+    await scene.damage_replies(flip_a_bit)
+
+
+@mishap(lambda spec: spec.blind_spot)
+async def undetectable_damage(scene):
+    """Wrong values are counted rather than blamed. All must come right again afterwards."""
+    damage = scene.line.spec.blind_spot
+    async with AsyncExitStack() as paused:  # a write could carry a wrong value back to the device
+        for writer in scene.writers:
+            await paused.enter_async_context(writer.turn)
+        scene.line.blind = True
+        await scene.spoil_replies(lambda chance, data: [(0, damage(chance, data))])
+        for _ in range(2):  # the first may end while a damaged value is still on its way
+            await scene.observer.expect_recovery(scene.line)
+        scene.line.blind = False
+
+
+@mishap()
+async def lost_replies(scene):
+    await scene.spoil_replies(lambda chance, data: [])
+
+
+@mishap(has_controls)
+async def lost_requests(scene):
+    await scene.spoil_requests(lambda chance, data: b"")
+
+
+@mishap()
+async def late_replies(scene):
+    scene.line.lateness = LATEST
+    await scene.spoil_replies(lambda chance, data: [(chance.uniform(0, LATEST), data)])
+
+
+@mishap()
+async def doubled_replies(scene):
+    scene.line.lateness = latest = scene.chance.choice([0, 0.01, LATEST])
+    await scene.spoil_replies(lambda chance, data: [(0, data), (chance.uniform(0, latest), data)])
+
+
+@mishap()
+async def silence(scene):
+    scene.line.wire.silent = True
+    await scene.observer.expect_dark(scene.line)
+    await scene.go_on()
+    scene.line.wire.silent = False
+
+
+@mishap()
+async def vanished_port(scene):
+    await scene.line.wire.unplug()
+    await scene.go_on()
+    await scene.line.wire.plug()
+
+
+@mishap()
+async def reboot(scene):
+    scene.line.wire.silent = True
+    await scene.go_on()
+    scene.reboot()
+    scene.line.wire.silent = False
+
+
+@mishap()
+async def power_cycle(scene):
+    await scene.line.wire.unplug()
+    await scene.go_on()
+    scene.reboot()
+    await scene.line.wire.plug()
+
+
+@mishap(lambda spec: spec.mute_unit)
+async def dead_unit(scene):
+    line, observer = scene.line, scene.observer
+    line.spec.mute_unit(line.wire, True)
+    await scene.go_on()
+    await observer.expect_fresh(next(t for t in observer.truths.values() if t.line is line))
+    line.spec.mute_unit(line.wire, False)
+
+
+@mishap(has_controls)
+async def full_send_buffer(scene):
+    async with scene.line.wire.clogged():
+        await scene.go_on()
+
+
+@mishap()
+async def clock_jump(scene):
+    """In a silence, which a gateway that ages values by the wall clock would then miss."""
+    scene.line.wire.silent = True
+    scene.site.jump_clock()
+    await scene.observer.expect_dark(scene.line)
+    scene.line.wire.silent = False
+
+
+@mishap()
+async def reload(scene):
+    await scene.site.reload(scene.line, with_link=scene.chance.random() < 0.5)

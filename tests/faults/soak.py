@@ -1,0 +1,145 @@
+"""The campaign for minutes on end, with rude clients, while the gateway's resources are watched.
+
+It runs in laps. After each, all is put right and the gateway is measured at rest.
+"""
+
+import argparse
+import asyncio
+import gc
+import itertools
+import math
+import random
+import statistics
+import sys
+import tempfile
+import time
+from collections import Counter
+from dataclasses import astuple
+from pathlib import Path
+
+from faults.campaign import campaign
+from faults.clients import DROPS, STALLS
+from faults.resources import SPIN_LIMIT, at_rest, cpu_without_links, leaks
+from faults.site import running_site
+from faults.specimens import LINES
+
+POWER_CYCLES, DROPPED_CLIENTS = 100 / 30, 10_000 / 30  # a minute; the first on each line
+LAP_MINUTES, FEWEST_LAPS = 3, 3
+LONGEST_STALL = 15
+CLIENT_PATIENCE = 60
+SHOWN = 5  # violations of one kind on one line
+
+
+class Soak:
+    def __init__(self, site, running, seed):
+        self.counts = Counter()
+        self._site, self._campaign = site, running
+        self._chance = random.Random(seed)
+        self._decks = {line: running.deck(line) for line in running.scenes}
+        self._stalls = itertools.cycle(STALLS)
+
+    async def lap(self, minutes):
+        """The counts are always reached, so on a slow machine a lap takes longer."""
+        end = time.monotonic() + 60 * minutes
+        async with asyncio.TaskGroup() as group:
+            for line in self._decks:
+                group.create_task(self._strike(line, math.ceil(POWER_CYCLES * minutes), end))
+            group.create_task(self._drop_clients(math.ceil(DROPPED_CLIENTS * minutes), end))
+            group.create_task(self._stall_clients(end))
+
+    async def _strike(self, line, power_cycles, end):
+        for due in spread(power_cycles, end):
+            await self._campaign.strike(line, "power_cycle")
+            while time.monotonic() < due:
+                await self._campaign.strike(line, next(self._decks[line]))
+
+    async def _drop_clients(self, count, end):
+        for due in spread(count, end):
+            async with asyncio.timeout(CLIENT_PATIENCE):
+                await self._chance.choice(DROPS)(self._site, self._chance)
+            self.counts["client connections dropped"] += 1
+            await asyncio.sleep(due - time.monotonic())
+
+    async def _stall_clients(self, end):
+        count = max(len(STALLS), round((end - time.monotonic()) / LONGEST_STALL))
+        for due in spread(count, end):
+            async with next(self._stalls)(self._site):
+                await asyncio.sleep(due - time.monotonic())
+            self.counts["clients that stopped reading"] += 1
+
+
+def spread(count, end):
+    """When each of `count` equal parts of the time until `end` is over."""
+    start = time.monotonic()
+    return [start + (end - start) * (part + 1) / count for part in range(count)]
+
+
+def show(name, figure):
+    print(f"{name:<58}{figure}", flush=True)
+
+
+def show_figures(running, counts):
+    by_mishap = Counter()
+    for (_, mishap), count in running.struck.items():
+        by_mishap[mishap] += count
+    fewest_cycles = min(running.struck[line, "power_cycle"] for line in running.scenes)
+    show("mishaps", f"{by_mishap.total():,}")
+    for mishap, count in sorted(by_mishap.items()):
+        show(f"  {mishap}", f"{count:,}")
+    show("power cycles of each device, at least", fewest_cycles)
+    for name, count in sorted((running.observer.counts + counts).items()):
+        show(name, f"{count:,}")
+    show("seconds to recover, median", f"{statistics.median(r[0] for r in running.recoveries):.1f}")
+    show("seconds to recover, longest", "{:.1f} ({}, {})".format(*max(running.recoveries)))
+
+
+async def soak(folder, minutes, seed):
+    """Returns the violations, each as where, kind and detail."""
+    laps = max(FEWEST_LAPS, round(minutes / LAP_MINUTES))
+    async with running_site(folder, LINES) as site:
+        try:
+            async with campaign(site, seed) as running:
+                gc.freeze()  # a full collection would hold up all simulators
+                run, rests = Soak(site, running, seed), []
+                print("lap  megabytes  tasks  threads  descriptors  violations")
+                for lap in range(1, laps + 1):
+                    await run.lap(minutes / laps)
+                    rests.append(await at_rest(site))
+                    row = (lap, *astuple(rests[-1]), len(running.observer.complaints))
+                    print("{:3} {:10.1f} {:6} {:8} {:12} {:11}".format(*row), flush=True)
+            show_figures(running, run.counts)
+            violations = running.observer.complaints + [
+                ("gateway", "leak", x) for x in leaks(rests)
+            ]
+            async for loss, share in cpu_without_links(site):
+                show(f"CPU with {loss}", f"{share:.1%} of a core")
+                if share > SPIN_LIMIT:
+                    violations.append(("gateway", "spin", f"{share:.0%} of a core with {loss}"))
+            site.process.child.terminate()
+            if status := await site.process.exit_status():
+                violations.append(("gateway", "exit", f"status {status}"))
+        except Exception:
+            print(f"The end of the gateway's log:\n{site.process.output[-5000:]}")
+            raise
+    return violations + [("gateway", "logged", fault) for fault in site.logged_faults()]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="make soak", description=__doc__)
+    parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    if not 0 < arguments.minutes <= 24 * 60:
+        parser.error("--minutes must be above 0, and at most a day")
+    print(f"{arguments.minutes:g} minutes with seed {arguments.seed}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        violations = asyncio.run(soak(Path(folder), arguments.minutes, arguments.seed))
+    show("violations", len(violations))
+    for _, alike in itertools.groupby(sorted(violations, key=lambda v: v[:2]), lambda v: v[:2]):
+        for violation in itertools.islice(alike, SHOWN):
+            print(*violation, sep=": ")
+    return bool(violations)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,48 @@
+"""A wire that can also spoil what the gateway sends, and refuse to take it."""
+
+import asyncio
+import ctypes
+import socket
+import struct
+import termios
+from contextlib import asynccontextmanager, suppress
+
+from tagbridge.plugins.sdk.testing import Wire
+
+SO_ATTACH_FILTER, SO_DETACH_FILTER = 26, 27
+DROP_EVERY_PACKET = ctypes.create_string_buffer(struct.pack("HBBI", 0x06, 0, 0, 0))  # ret #0
+RETRANSMISSION = 1.0
+
+
+class RoughWire(Wire):
+    spoil = None
+    """Turns what the gateway sent into what the devices hear."""
+
+    def _hear(self, data):
+        if data := self.spoil(data) if self.spoil else data:
+            super()._hear(data)
+
+    def clogged(self):
+        """Within this, what the gateway sends stays in its buffers. After it, those may drain."""
+        return self._black_hole() if self.link_type == "tcp" else self._flow_stopped()
+
+    @asynccontextmanager
+    async def _flow_stopped(self):
+        termios.tcflow(self._pty[1], termios.TCOOFF)
+        yield
+        termios.tcflow(self._pty[1], termios.TCOON)
+
+    @asynccontextmanager
+    async def _black_hole(self):
+        """The connection's packets vanish unacknowledged, so the gateway's kernel repeats them."""
+        if (client := self._client) is None:
+            yield
+            return
+        connection = client.get_extra_info("socket")
+        program = struct.pack("HP", 1, ctypes.addressof(DROP_EVERY_PACKET))
+        connection.setsockopt(socket.SOL_SOCKET, SO_ATTACH_FILTER, program)
+        yield
+        with suppress(OSError):  # it is closed already
+            connection.setsockopt(socket.SOL_SOCKET, SO_DETACH_FILTER, 0)
+        await asyncio.sleep(RETRANSMISSION)
+        client.transport.abort()  # as a device's keep-alive would, having missed the reset
