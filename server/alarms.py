@@ -11,6 +11,7 @@ from enum import Enum
 from ..address_space.device import Device, Observer
 from ..address_space.points import Event, Method, Point
 from ..address_space.quality import Quality
+from ..address_space.values import printable
 from .audit import Audit
 from .callers import Caller
 
@@ -76,7 +77,7 @@ class Alarms(Observer):
         return notice.condition if notice and notice.condition else Condition(path)
 
     def acknowledge(
-        self, path: str, event_id: bytes, comment: str, caller: Caller
+        self, path: str, event_id: bytes | None, comment: str, caller: Caller
     ) -> Acknowledgement:
         before = self.condition(path)
         refusals = {
@@ -90,7 +91,8 @@ class Alarms(Observer):
             "acknowledge", caller, tag=path, comment=comment, outcome=outcome.name.lower()
         )
         if outcome is Acknowledgement.CONFIRMED:
-            after = replace(before, acknowledged=True, comment=comment, user=caller.user or "")
+            comment, user = printable(comment), caller.user or ""
+            after = replace(before, acknowledged=True, comment=comment, user=user)
             self._announce(self.latest[path], after, time.time())
         return outcome
 

@@ -53,6 +53,7 @@ class Channel(asyncio.Protocol):
         self.congested = False
         self.in_progress = 0
         self.browsing = asyncio.Lock()
+        self.reading_history = asyncio.Lock()
         self.last_used = time.monotonic()  # by an active session
         self.token_expires = math.inf
         self._host = host

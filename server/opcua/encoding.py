@@ -14,7 +14,7 @@ from asyncua.ua import ua_binary
 
 from ...address_space.points import Point
 from ...address_space.quality import Quality
-from ...address_space.values import Type
+from ...address_space.values import Type, Value
 from .decoding import NUMBER_FORMATS
 
 SOURCE, SERVER, BOTH, NEITHER = range(4)  # TimestampsToReturn
@@ -28,6 +28,7 @@ variant: Callable[[Any], bytes] = ua_binary.variant_to_binary
 extension_object: Callable[[Any], bytes] = ua_binary.extensionobject_to_binary
 
 _UNIX_EPOCH = 116_444_736_000_000_000
+_NO_BYTES = b"\xff\xff\xff\xff"
 _OVERFLOW = 0x0480  # the info type "data value" and its overflow bit
 _GOOD = Quality.GOOD
 _DOUBLE = Type.DOUBLE
@@ -72,6 +73,13 @@ def sample_of(point: Point, server_time: float) -> bytes:
 def sample(value: ua.Variant | None, status: int, source_time: float, server_time: float) -> bytes:
     head = b"\x0e" if value is None else b"\x0f" + variant(value)
     return head + uint32(status) + _times(source_time, server_time)
+
+
+def recorded(kind: Type, microseconds: int, status: int, value: Value | None) -> bytes:
+    """A sample from the history. Its time passes through no float, so clients can page by it."""
+    head = b"\x0e" if value is None else _PACKERS[kind._value_](value)
+    time = max(0, microseconds * 10 + _UNIX_EPOCH)
+    return head + uint32(status) + _two_times(time, time)
 
 
 def stamped(sample: bytes, timestamps: int) -> bytes:
@@ -125,6 +133,20 @@ def event_list(count: int, body: bytes) -> bytes:
     """An EventNotificationList of `count` client handles, each followed by its fields."""
     type_id = ua.ObjectIds.EventNotificationList_Encoding_DefaultBinary
     return _list_header(1, 0, type_id, 1, len(body) + 4, count) + body
+
+
+def history_page(
+    status: int, continuation: bytes | None, type_id: int, entries: Sequence[bytes]
+) -> bytes:
+    """A HistoryReadResult that holds a HistoryData or a HistoryEvent."""
+    body = b"".join(entries)
+    point = uint32(len(continuation)) + continuation if continuation else _NO_BYTES
+    header = _list_header(1, 0, type_id, 1, len(body) + 4, len(entries))
+    return b"".join((uint32(status), point, header, body))
+
+
+def no_history(status: int) -> bytes:
+    return uint32(status) + _NO_BYTES + NO_EXTENSION
 
 
 def notification_message(number: int, time: int, notifications: Sequence[bytes]) -> bytes:

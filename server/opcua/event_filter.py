@@ -36,9 +36,12 @@ class Event:
 
     def encode(self, value: ua.Variant) -> bytes:
         """Each field is encoded once, however many select it."""
-        if id(value) not in self._encoded:
-            self._encoded[id(value)] = value, encoding.variant(value)
-        return self._encoded[id(value)][1]
+        if known := self._encoded.get(id(value)):
+            return known[1]
+        encoded = encoding.variant(value)
+        if len(self._encoded) <= len(self.fields):  # an index range makes a new value each time
+            self._encoded[id(value)] = value, encoded
+        return encoded
 
 
 Field = Callable[[Event], ua.Variant]

@@ -1,9 +1,8 @@
-"""Raises events: a device's one-off happenings, and changes of the model."""
+"""Raises events: the gateway's notices, and changes of the model."""
 
 import secrets
 import time
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
 
 from asyncua import ua
 
@@ -11,6 +10,7 @@ from ..alarms import Notice
 from .event_filter import Event
 from .model import Model
 from .nodes import Id, Key, Kind, node_id_of
+from .notices import base_event, event_of
 from .tree import ROOT, parent_of
 
 MAX_CHANGES = 1000
@@ -18,31 +18,10 @@ MAX_CHANGES = 1000
 _Verb = ua.ModelChangeStructureVerbMask
 
 
-def make_event(
-    kind: int,
-    source: Key,
-    message: str,
-    severity: int,
-    when: float,
-    fields: Mapping[str, ua.Variant] | None = None,
-) -> Event:
-    """An event with the base fields. `source` is the Server, a device or one of its tags."""
-    of_device = isinstance(source, str)
-    return Event(
-        kind,
-        (Id.Server, str(source).partition(".")[0]) if of_device else (Id.Server,),
-        {
-            "EventId": ua.Variant(secrets.token_bytes(16), Kind.ByteString),
-            "EventType": ua.Variant(ua.NodeId(kind), Kind.NodeId),
-            "SourceNode": ua.Variant(node_id_of(source), Kind.NodeId),
-            "SourceName": ua.Variant(source if of_device else "Server", Kind.String),
-            "Time": ua.Variant(datetime.fromtimestamp(when, UTC), Kind.DateTime),
-            "ReceiveTime": ua.Variant(datetime.now(UTC), Kind.DateTime),
-            "Message": ua.Variant(ua.LocalizedText(message.encode(errors="replace").decode())),
-            "Severity": ua.Variant(min(max(int(severity), 1), 1000), Kind.UInt16),
-            **(fields or {}),
-        },
-    )
+def server_event(kind: int, message: str, severity: int = 1, **fields: ua.Variant) -> Event:
+    """One that the server itself raises, now."""
+    event_id = secrets.token_bytes(16)
+    return base_event(kind, Id.Server, message, severity, time.time(), event_id, fields)
 
 
 class Events:
@@ -58,11 +37,8 @@ class Events:
                 listener(event)
 
     def hear(self, notice: Notice) -> None:
-        """Alarms are served as their Boolean tags, so only plain events are passed on."""
-        if self.listeners and notice.condition is None:
-            fields = {"EventId": ua.Variant(notice.id, Kind.ByteString)}
-            facts = (notice.device, notice.message, notice.severity, notice.time)
-            self.emit(make_event(Id.BaseEventType, *facts, fields))
+        if self.listeners:
+            self.emit(event_of(notice))
 
     def _model_changed(self, touched: Mapping[str, bool]) -> None:
         if not self.listeners:
@@ -81,9 +57,10 @@ class Events:
                 verb = _Verb.ReferenceDeleted * existed | _Verb.ReferenceAdded * exists
                 verbs[parent] = verbs.get(parent, 0) | verb
         if changes := [self._change(path, verb) for path, verb in verbs.items() if verb]:
-            fields = {"Changes": ua.Variant(changes, Kind.ExtensionObject)}
             kind, message = Id.GeneralModelChangeEventType, "Nodes were added or removed"
-            self.emit(make_event(kind, Id.Server, message, 1, time.time(), fields))
+            self.emit(
+                server_event(kind, message, Changes=ua.Variant(changes, Kind.ExtensionObject))
+            )
 
     def _change(self, path: str, verb: int) -> ua.ModelChangeStructureDataType:
         node = self._model.find(path)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from . import encoding, limits
 from .decoding import Reader, Target
 from .encoding import BOTH, STATUS, number_of
 from .event_filter import Event, EventFilter
-from .events import Events, make_event
+from .events import Events, server_event
 from .limits import Quotas
 from .model import Model, TagNode, owner_of
 from .nodes import SUBSCRIBE_TO_EVENTS, Attribute, Id, Key, key_of
@@ -300,11 +301,12 @@ class DataItem(Item):
 
 
 class EventItem(Item):
-    __slots__ = ("filter",)
+    __slots__ = ("_end_of_refresh", "filter")
     weight = limits.EVENT_WEIGHT
 
     def __init__(self, subscription: Subscription, target: ua.ReadValueId) -> None:
         super().__init__(subscription, key_of(target.NodeId))
+        self._end_of_refresh: bytes | None = None
         node = subscription.sources.model.find(self.key)
         if node is None:
             raise Refusal(Status.BadNodeIdUnknown)
@@ -332,11 +334,21 @@ class EventItem(Item):
 
     def offer(self, event: Event) -> None:
         if self.filter.matches(event):
-            self.force(event)
+            self.enqueue(self.filter.select(event))
 
-    def force(self, event: Event) -> None:
-        """Queue an event that no where clause may hide."""
-        self.enqueue(self.filter.select(event))
+    @property
+    def refreshing(self) -> bool:
+        return any(entry is self._end_of_refresh for entry in self.queue)
+
+    def refresh(self, start: Event, retained: Sequence[Event], end: Event) -> None:
+        """Queue the retained alarms between two markers, which no where clause hides."""
+        own = [e for e in retained if self.key in e.notifiers and self.filter.matches(e)]
+        # The client could not know how many there are, and a part of the list would mislead.
+        needed = len(self.queue) + 2 * (len(own) + 2)
+        self._resize(min(max(self.size, needed), limits.MAX_QUEUE))
+        for event in (start, *own, end):
+            self.enqueue(self.filter.select(event))
+        self._end_of_refresh = self.last
 
     def _start(self) -> None:
         self.subscription.sources.events.listeners[self.offer] = self.key
@@ -347,6 +359,4 @@ class EventItem(Item):
     def _flag_overflow(self, index: int) -> None:
         """A notice takes the place of the event at the gap's edge."""
         kind, message = Id.EventQueueOverflowEventType, "Events were lost: the queue was full"
-        self.queue[index] = self.filter.select(
-            make_event(kind, Id.Server, message, 500, time.time())
-        )
+        self.queue[index] = self.filter.select(server_event(kind, message, 500))

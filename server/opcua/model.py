@@ -9,8 +9,10 @@ from asyncua import ua
 from ...address_space.points import Method, Point
 from ...address_space.space import AddressSpace
 from ..callers import Caller
+from ..history.service import History
 from .data_access import KINDS, PROPERTIES, property_names, variable_type
 from .nodes import (
+    HISTORY_READ,
     READABLE,
     SUBSCRIBE_TO_EVENTS,
     WRITABLE,
@@ -21,15 +23,18 @@ from .nodes import (
     Kind,
     Node,
     Reference,
+    executable,
     variable_attributes,
 )
-from .standard import EXECUTABLE, StandardNode, standard_nodes
+from .standard import StandardNode, standard_nodes
 from .tree import ROOT, STAND_INS, Tree, folder_of, parent_of
 
 
 class Model:
-    def __init__(self, space: AddressSpace) -> None:
+    def __init__(self, space: AddressSpace, history: History | None) -> None:
         self.space = space
+        self.history = history
+        self.event_notifier = SUBSCRIBE_TO_EVENTS | (HISTORY_READ if history else 0)
         self.tree = Tree(space)
         self.values: dict[int, Callable[[], ua.Variant]] = {}
         """What this server says in place of the standard's empty values."""
@@ -41,7 +46,7 @@ class Model:
         if isinstance(key, int):
             return OwnStandardNode(self, self._standard[key]) if key in self._standard else None
         if point := self.space.points.get(key):
-            return TagNode(point)
+            return TagNode(point, self.is_recorded(point))
         if key in self.tree.folders:
             return FolderNode(self, key)
         if method := self.space.methods.get(key):
@@ -49,6 +54,9 @@ class Model:
         path, _, name = key.rpartition(".")
         owner = self.space.points.get(path) or self.space.methods.get(path)
         return PropertyNode(owner, name) if owner and name in property_names(owner) else None
+
+    def is_recorded(self, point: Point | None) -> bool:
+        return bool(point and self.history and self.history.keeps(point))
 
 
 def owner_of(key: str) -> str:
@@ -87,7 +95,10 @@ class OwnStandardNode(Node):
 
     def class_attributes(self, caller: Caller) -> Attributes:
         if self.key in self._model.executable:
-            return dict.fromkeys(EXECUTABLE, (True, Kind.Boolean))
+            for_operators = self.key == Id.AcknowledgeableConditionType_Acknowledge
+            return executable(True, not for_operators or caller.may_use(dangerous=False))
+        if self.key == Id.Server:
+            return {Attribute.EventNotifier: (self._model.event_notifier, Kind.Byte)}
         return self._node.class_attributes(caller)
 
 
@@ -135,15 +146,17 @@ class FolderNode(Node):
             yield Reference(Id.HasComponent, False, parent_of(self._path))
 
     def class_attributes(self, caller: Caller) -> Attributes:
-        return {Attribute.EventNotifier: (SUBSCRIBE_TO_EVENTS if self._device else 0, Kind.Byte)}
+        notifier = self._model.event_notifier if self._device else 0
+        return {Attribute.EventNotifier: (notifier, Kind.Byte)}
 
 
 class TagNode(Node):
     node_class = ua.NodeClass.Variable
     point: Point
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, recorded: bool) -> None:
         self.point = point
+        self._read_access = READABLE | (HISTORY_READ if recorded else 0)
         self.key = point.path
         self.name = point.path[len(folder_of(point).removesuffix(STAND_INS)) + 1 :]
         self.type_definition = variable_type(point.tag)
@@ -167,8 +180,8 @@ class TagNode(Node):
 
     def class_attributes(self, caller: Caller) -> Attributes:
         tag = self.point.tag
-        access = READABLE | (WRITABLE if self.point.writable else 0)
-        user_access = access if caller.may_use(dangerous=tag.dangerous) else READABLE
+        access = self._read_access | (WRITABLE if self.point.writable else 0)
+        user_access = access if caller.may_use(dangerous=tag.dangerous) else self._read_access
         return variable_attributes(KINDS[tag.type].value, -1, access, user_access)
 
 
@@ -191,10 +204,7 @@ class MethodNode(Node):
     def class_attributes(self, caller: Caller) -> Attributes:
         method = self._method
         allowed = method.writable and caller.may_use(dangerous=method.command.dangerous)
-        return {
-            Attribute.Executable: (method.writable, Kind.Boolean),
-            Attribute.UserExecutable: (allowed, Kind.Boolean),
-        }
+        return executable(method.writable, allowed)
 
 
 class PropertyNode(Node):

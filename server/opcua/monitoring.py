@@ -16,7 +16,7 @@ from .requests import Handler, Request, each
 from .sessions import Session
 from .status import Refusal, Status
 from .subscriptions import Subscription
-from .writing import StandardMethod, check_count
+from .writing import StandardMethod, arguments_of
 
 _revised_item = Struct("<dI").pack
 _revised_subscription = Struct("<dII").pack
@@ -228,10 +228,7 @@ def _unlink(subscription: Subscription, links: set[int], id: int) -> None:
 def _called_on(session: Session, call: ua.CallMethodRequest) -> Subscription:
     if key_of(call.ObjectId) != Id.Server:
         raise Refusal(Status.BadMethodInvalid)
-    check_count(call, 1)
-    if not isinstance(id := call.InputArguments[0].Value, int):
-        raise Refusal(Status.BadInvalidArgument)
-    return session.publisher.subscription(id)
+    return session.publisher.subscription(*arguments_of(call, int))
 
 
 def _get_monitored_items(session: Session, call: ua.CallMethodRequest) -> list[ua.Variant]:

@@ -22,6 +22,7 @@ NOWHERE = -1
 
 READABLE, WRITABLE = 1, 2  # bits of AccessLevel
 SUBSCRIBE_TO_EVENTS = 1  # a bit of EventNotifier
+HISTORY_READ = 4  # a bit of both
 
 
 def key_of(node_id: ua.NodeId) -> Key:
@@ -110,5 +111,12 @@ def variable_attributes(
         Attribute.AccessLevel: (access, Kind.Byte),
         Attribute.UserAccessLevel: (user_access, Kind.Byte),
         Attribute.MinimumSamplingInterval: (0.0, Kind.Double),
-        Attribute.Historizing: (False, Kind.Boolean),
+        Attribute.Historizing: (bool(access & HISTORY_READ), Kind.Boolean),
+    }
+
+
+def executable(at_all: bool, by_this_user: bool) -> Attributes:
+    return {
+        Attribute.Executable: (at_all, Kind.Boolean),
+        Attribute.UserExecutable: (by_this_user, Kind.Boolean),
     }

@@ -14,13 +14,16 @@ from asyncua import ua
 from ..callers import Client
 from ..config.section import Address
 from ..core import Core
+from ..history.service import History
 from ..users import Users
 from . import limits
 from .browsing import Browsing
 from .channel import Channel
+from .conditions import Conditions
 from .decoding import Reader
 from .endpoints import Endpoints
 from .events import Events
+from .history import HistoryReading
 from .items import Sources
 from .limits import Quotas
 from .logins import Logins
@@ -64,18 +67,20 @@ class OpcUaServer:
         self.endpoints = Endpoints(core, settings, users)
         self._logins = Logins(core, settings, users, self.endpoints)
         self.sessions = Sessions(self.endpoints, self._logins, self.quotas.sessions)
-        self.model = Model(core.space)
+        history = core.services.get("history")
+        self.model = Model(core.space, history if isinstance(history, History) else None)
         feeds = Feeds(core.space)
         self.model.tree.changed.append(feeds.follow)
         self.events = Events(self.model)
         self.monitoring = Monitoring(Sources(self.model, feeds, self.events, self.quotas))
         self.writing = Writing(core, self.model, self.sessions)
-        self.writing.offer(self.monitoring.methods)
+        self.writing.offer(self.monitoring.methods | Conditions(core).methods)
         self.model.values |= server_values(
-            self.endpoints, self.quotas, self.sessions, self.monitoring
+            self.endpoints, self.quotas, self.sessions, self.monitoring, history is not None
         )
         self.offer(self.sessions.services, needs_session=False)
-        for part in (Reading(self.model), Browsing(self.model), self.writing, self.monitoring):
+        readers = (Reading(self.model), HistoryReading(self.model), Browsing(self.model))
+        for part in (*readers, self.writing, self.monitoring):
             self.offer(part.services)
 
     def offer(self, services: Mapping[str, Handler], *, needs_session: bool = True) -> None:

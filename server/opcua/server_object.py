@@ -26,6 +26,10 @@ _PROFILES = [
     "http://opcfoundation.org/UA-Profile/Server/Methods",
     TRANSPORT,
 ]
+_HISTORY_UPDATES = [
+    *(verb + what for verb in ("Insert", "Replace", "Update") for what in ("Data", "Event")),
+    *("DeleteRaw", "DeleteAtTime", "DeleteEvent", "InsertAnnotation"),
+]
 _KINDS = {
     str: Kind.String,
     int: Kind.UInt32,
@@ -36,7 +40,7 @@ _KINDS = {
 
 
 def server_values(
-    endpoints: Endpoints, quotas: Quotas, sessions: Sessions, monitoring: Monitoring
+    endpoints: Endpoints, quotas: Quotas, sessions: Sessions, monitoring: Monitoring, history: bool
 ) -> Values:
     started = datetime.now(UTC)
     release = version("tagbridge")
@@ -77,6 +81,7 @@ def server_values(
             ServerRedundancy_RedundancySupport=(0, Kind.Int32),
         ),
         **_capabilities(quotas),
+        **_history_capabilities(history),
     }
 
 
@@ -94,6 +99,8 @@ def _capabilities(quotas: Quotas) -> Values:
         "MaxSelectClauseParameters": limits.MAX_SELECT_CLAUSES,
         "MaxWhereClauseParameters": limits.MAX_WHERE_OPERANDS,
         "OperationLimits_MaxNodesPerRead": limits.MAX_OPERATIONS,
+        "OperationLimits_MaxNodesPerHistoryReadData": limits.MAX_HISTORY_NODES,
+        "OperationLimits_MaxNodesPerHistoryReadEvents": limits.MAX_HISTORY_NODES,
         "OperationLimits_MaxNodesPerWrite": limits.MAX_OPERATIONS,
         "OperationLimits_MaxNodesPerMethodCall": limits.MAX_OPERATIONS,
         "OperationLimits_MaxNodesPerBrowse": limits.MAX_BROWSED_NODES,
@@ -109,9 +116,21 @@ def _capabilities(quotas: Quotas) -> Values:
         MinSupportedSampleRate=(0.0, Kind.Double),
         MaxBrowseContinuationPoints=(limits.MAX_CONTINUATION_POINTS, Kind.UInt16),
         MaxQueryContinuationPoints=(0, Kind.UInt16),
-        MaxHistoryContinuationPoints=(0, Kind.UInt16),
+        MaxHistoryContinuationPoints=(limits.MAX_CONTINUATION_POINTS, Kind.UInt16),
         SoftwareCertificates=([], Kind.ExtensionObject),
         ConformanceUnits=([], Kind.QualifiedName),
+    )
+
+
+def _history_capabilities(history: bool) -> Values:
+    return _constants(
+        "HistoryServerCapabilities",
+        AccessHistoryDataCapability=(history, Kind.Boolean),
+        AccessHistoryEventsCapability=(history, Kind.Boolean),
+        ServerTimestampSupported=(True, Kind.Boolean),
+        MaxReturnDataValues=(limits.MAX_HISTORY_PAGE, Kind.UInt32),
+        MaxReturnEventValues=(limits.MAX_HISTORY_PAGE, Kind.UInt32),
+        **{f"{update}Capability": (False, Kind.Boolean) for update in _HISTORY_UPDATES},
     )
 
 

@@ -12,7 +12,7 @@ from asyncua.server.standard_address_space.standard_address_space_services impor
 )
 
 from ..callers import Caller
-from .nodes import Attribute, Attributes, Id, Kind, Node, Reference, variable_attributes
+from .nodes import Attribute, Attributes, Id, Kind, Node, Reference, executable, variable_attributes
 
 # Optional parts of the Server object that would only promise what is not there.
 _LEFT_OUT = {
@@ -26,7 +26,6 @@ _LEFT_OUT = {
     Id.PublishSubscribe,
     Id.Resources,
     Id.ServerLog,
-    Id.HistoryServerCapabilities,
     Id.Server_UrisVersion,
     Id.Server_EstimatedReturnTime,
     Id.Server_LocalTime,
@@ -34,8 +33,6 @@ _LEFT_OUT = {
     Id.Server_SetSubscriptionDurable,
     Id.Server_RequestServerStateChange,
     Id.Server_ServerCapabilities_RoleSet,
-    Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadData,
-    Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadEvents,
     Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateData,
     Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryUpdateEvents,
     Id.Server_ServerCapabilities_OperationLimits_MaxNodesPerNodeManagement,
@@ -78,7 +75,7 @@ class StandardNode(Node):
             case _Class.Variable:
                 return variable_attributes(facts.DataType.Identifier, facts.ValueRank)
             case _Class.Method:
-                return dict.fromkeys(EXECUTABLE, (False, Kind.Boolean))
+                return executable(False, False)
         found: Attributes = {Attribute.IsAbstract: (facts.IsAbstract, Kind.Boolean)}
         match self.node_class:
             case _Class.VariableType:
@@ -90,9 +87,6 @@ class StandardNode(Node):
                 found[Attribute.Symmetric] = (not facts.InverseName.Text, Kind.Boolean)
                 found[Attribute.InverseName] = (facts.InverseName, Kind.LocalizedText)
         return found
-
-
-EXECUTABLE = (Attribute.Executable, Attribute.UserExecutable)
 
 
 class _Recorder:

@@ -21,8 +21,10 @@ from .sessions import Session, Sessions
 from .status import Refusal, Status, status_name
 from .tree import parent_of
 
-StandardMethod = Callable[[Session, ua.CallMethodRequest], list[ua.Variant]]
-"""Runs a method of namespace 0 and returns its results, or raises Refusal."""
+StandardMethod = Callable[
+    [Session, ua.CallMethodRequest], list[ua.Variant] | Awaitable[list[ua.Variant]]
+]
+"""Runs a method of namespace 0 and returns its results, at once or later, or raises Refusal."""
 
 
 class Writing:
@@ -78,7 +80,7 @@ class Writing:
         values = [argument.Value for argument in call.InputArguments]
         try:
             if isinstance(key, int) and key in self._methods:
-                return ua.CallMethodResult(OutputArguments=self._methods[key](session, call))
+                return _standard_result(self._methods[key](session, call))
             method = self._command(call)
         except Refusal as refusal:
             if key not in self._methods:
@@ -93,7 +95,7 @@ class Writing:
         method = self._model.space.methods.get(str(key_of(call.MethodId)))
         if method is None or owner != parent_of(method.path):
             raise Refusal(Status.BadMethodInvalid)
-        check_count(call, len(method.command.arguments))
+        _check_count(call, len(method.command.arguments))
         return method
 
     def _record(
@@ -106,7 +108,16 @@ class Writing:
         self._core.audit.record(event, caller, tag=tag, **fields, outcome="invalid", detail=detail)
 
 
-def check_count(call: ua.CallMethodRequest, expected: int) -> None:
+def arguments_of(call: ua.CallMethodRequest, *kinds: Any) -> list[Any]:
+    """The plain values of a standard method's arguments, each an instance of its kind."""
+    _check_count(call, len(kinds))
+    values = [argument.Value for argument in call.InputArguments]
+    if not all(map(isinstance, values, kinds)):
+        raise Refusal(Status.BadInvalidArgument)
+    return values
+
+
+def _check_count(call: ua.CallMethodRequest, expected: int) -> None:
     if len(call.InputArguments) < expected:
         raise Refusal(Status.BadArgumentsMissing)
     if len(call.InputArguments) > expected:
@@ -121,6 +132,16 @@ async def _statuses(refused: Sequence[int | None], written: Awaitable[list[Resul
 async def _call_results(started: Sequence[Any]) -> bytes:
     results = [await result if asyncio.iscoroutine(result) else result for result in started]
     return encoding.results([encoding.structure(result) for result in results])
+
+
+async def _standard_result(
+    results: list[ua.Variant] | Awaitable[list[ua.Variant]],
+) -> ua.CallMethodResult:
+    try:
+        found = results if isinstance(results, list) else await results
+    except Refusal as refusal:
+        return ua.CallMethodResult(ua.StatusCode(refusal.code))
+    return ua.CallMethodResult(OutputArguments=found)
 
 
 async def _command_result(

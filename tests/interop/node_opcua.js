@@ -38,6 +38,8 @@ const reading = (found) => ({
   source_time: plain(found.sourceTimestamp),
 });
 
+const named = (fields, values) => Object.fromEntries(fields.map((key, n) => [key, plain(values[n])]));
+
 const TYPES = { boolean: "Boolean", number: "Double", string: "String" };
 const REVIVE = {
   ByteString: (hex) => Buffer.from(hex, "hex"),
@@ -131,8 +133,36 @@ const commands = {
   events(connection, { stream, name, fields, of_type }) {
     const filter = ua.constructEventFilter(fields, of_type ? ua.ofType(of_type) : undefined);
     const target = { nodeId: nodeId(name), attributeId: ua.AttributeIds.EventNotifier };
-    const byName = (values) => Object.fromEntries(fields.map((key, n) => [key, plain(values[n])]));
-    return monitor(connection, stream, target, { filter }, byName);
+    return monitor(connection, stream, target, { filter }, (values) => named(fields, values));
+  },
+
+  async acknowledge({ session }, { condition, event, comment }) {
+    return (await session.acknowledgeCondition(nodeId(condition), Buffer.from(event, "hex"), comment)).name;
+  },
+
+  refresh: async ({ session, subscription }) =>
+    (await ua.callConditionRefresh(session, subscription.subscriptionId)).name,
+
+  // The pages of a tag's values, or of an object's events if `fields` are given.
+  async history({ session }, { name, start, end, page, bounds, fields }) {
+    const span = { startTime: new Date(start), endTime: new Date(end), numValuesPerNode: page };
+    const historyReadDetails = fields
+      ? new ua.ReadEventDetails({ ...span, filter: ua.constructEventFilter(fields) })
+      : new ua.ReadRawModifiedDetails({ ...span, returnBounds: bounds, isReadModified: false });
+    const pages = [];
+    let continuationPoint;
+    do {
+      const { results: [result] } = await session.historyRead(new ua.HistoryReadRequest({
+        historyReadDetails,
+        timestampsToReturn: ua.TimestampsToReturn.Both,
+        nodesToRead: [{ nodeId: nodeId(name), continuationPoint }],
+      }));
+      if (result.statusCode.isBad()) throw new Error(result.statusCode.name);
+      const { dataValues, events } = result.historyData;
+      pages.push(fields ? events.map((event) => named(fields, event.eventFields)) : dataValues.map(reading));
+      ({ continuationPoint } = result);
+    } while (continuationPoint?.length);
+    return pages;
   },
 
   // Every node below `name`, `page` references at a time, each with all that it lets us read.

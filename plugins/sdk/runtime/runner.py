@@ -195,7 +195,7 @@ class Runner:
         self.device.remove(group)
 
     def event(self, message: str, severity: int) -> None:
-        self.device.report(printable(message), min(max(severity, 1), 1000), time.time())
+        self.device.report(printable(message), min(max(int(severity), 1), 1000), time.time())
 
     def warn(self, message: str) -> None:
         if self._note(message):

@@ -4,45 +4,19 @@ import pytest
 from asyncua import ua
 
 from support.opcua import nid
-from support.opcua_peer import target
+from support.opcua_events import element, event_filter, field, heard, listen
 from tagbridge.plugins.sdk import Group, Tag
 from tagbridge.server.opcua.decoding import Reader
 from tagbridge.server.opcua.encoding import structure
 from tagbridge.server.opcua.event_filter import EventFilter
-from tagbridge.server.opcua.events import make_event
+from tagbridge.server.opcua.notices import base_event
 
 Id, Operator, Verb = ua.ObjectIds, ua.FilterOperator, ua.ModelChangeStructureVerbMask
-
-
-def field(name, of=Id.BaseEventType, attribute=ua.AttributeIds.Value):
-    return ua.SimpleAttributeOperand(nid(of), [ua.QualifiedName(name)], attribute)
-
-
-def element(operator, *operands):
-    ready = (ua.SimpleAttributeOperand, ua.ElementOperand)
-    wrapped = [o if isinstance(o, ready) else ua.LiteralOperand(ua.Variant(o)) for o in operands]
-    return ua.ContentFilterElement(operator, wrapped)
-
-
-def event_filter(names, *where):
-    fields = [field(name) if isinstance(name, str) else name for name in names]
-    return ua.EventFilter(fields, ua.ContentFilter(list(where)))
 
 
 def compiled(*where):
     reader = Reader(structure(event_filter(["Message"], *where)))
     return EventFilter(reader.read(ua.EventFilter), reader)
-
-
-async def listen(peer, node, wanted, **settings):
-    subscription = await peer.subscribe()
-    notifier = target(node, ua.AttributeIds.EventNotifier)
-    subscription.item = await subscription.monitor(notifier, filter=wanted, **settings)
-    return subscription
-
-
-async def heard(subscription):
-    return [[value.Value for value in event.EventFields] for event in await subscription.drain()]
 
 
 def report(site, message, severity=500):
@@ -66,7 +40,7 @@ async def test_an_event_reaches_its_device_and_the_server(site, peer, node):
 async def test_a_device_hears_nothing_of_others(server, peer):
     subscription = await listen(peer, "heater1", event_filter(["SourceName"]))
     for source in ("heater2", Id.Server, "heater1.water.overheat"):
-        server.events.emit(make_event(Id.BaseEventType, source, "", 1, 0))
+        server.events.emit(base_event(Id.BaseEventType, source, "", 1, 0, b"", {}))
     assert await heard(subscription) == [["heater1.water.overheat"]]
 
 
@@ -163,6 +137,8 @@ def test_where_clauses(where, matches):
     checked = compiled(*where)
     assert checked.result is None
     assert (
-        checked.matches(make_event(Id.OffNormalAlarmType, "ups1", "On battery, 5%*", 500, 0))
+        checked.matches(
+            base_event(Id.OffNormalAlarmType, "ups1", "On battery, 5%*", 500, 0, b"", {})
+        )
         is matches
     )
