@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test lint interop bench docs
+.PHONY: demo test lint interop bench soak fuzz docs
 
 demo: $(VENV)/.runtime
 	$(BIN)/tagbridge demo $(ARGS)
@@ -15,6 +15,12 @@ interop: $(VENV)/.dev tests/interop/node_modules .tools/nut
 
 bench: $(VENV)/.dev tests/interop/node_modules
 	$(BIN)/python -m benchmarks $(ARGS)
+
+soak: $(VENV)/.dev
+	PYTHONPATH=tests $(BIN)/python -m faults.soak $(ARGS)
+
+fuzz: $(VENV)/.fuzz
+	PYTHONPATH=tests $(BIN)/python -m fuzz $(ARGS)
 
 docs: $(VENV)/.dev
 	$(BIN)/python docs/generate.py
@@ -37,6 +43,10 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/pip
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ $(VENV)/.runtime
+
+$(VENV)/.fuzz: $(VENV)/.dev
+	$(BIN)/pip install -q -e ".[fuzz]"
+	touch $@
 
 tests/interop/node_modules: tests/interop/package.json
 	cd tests/interop && npm install --no-package-lock --no-audit --no-fund
