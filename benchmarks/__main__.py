@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 from . import idle, modbus, opcua, polling, startup, wire
 from .bench import Bench, Failure
-from .tools import LIBMODBUS, NODE_OPCUA
+from .tools import LIBMODBUS, NODE_OPCUA, peer_versions
 
 # By name: the row, and the outside tools that it needs.
 ROWS = {
@@ -40,12 +40,12 @@ def main() -> None:
     if sys.platform != "linux":
         sys.exit("The benchmarks need Linux, to read other processes' CPU time and memory.")
     tools = dict.fromkeys(tool for name in names for tool in ROWS[name][1])
-    if missing := [tool.advice for tool in tools if not tool.is_present()]:
+    if missing := [tool.advice for tool in tools if not tool.version()]:
         sys.exit("\n".join(missing))
     logging.getLogger("asyncua").setLevel(logging.ERROR)
     began = time.monotonic()
-    print(f"{_machine()}; load average {os.getloadavg()[0]:.1f}")
-    print("Figures are medians, with the lowest and highest in brackets.")
+    print(f"{_machine()}; load average {os.getloadavg()[0]:.1f} at the start.")
+    print(f"Peers: {peer_versions()}.")
     with TemporaryDirectory(prefix="tagbridge-bench-") as folder:
         bench = Bench(Path(folder), short=arguments.short)
         for name in names:
@@ -55,7 +55,7 @@ def main() -> None:
                 sys.exit(f"{name} failed: {failure}")
     print(f"\nEvery value arrived. The run took {time.monotonic() - began:.0f} s.")
     for target in bench.missed:
-        print(f"Missed: {target}")
+        print(f"- Missed in {target}")
 
 
 def _machine() -> str:

@@ -29,6 +29,7 @@ class Bench:
     folder: Path  # for configurations, state and build products
     short: bool
     missed: list[str] = field(default_factory=list)
+    _table: str = ""
 
     def scale(self, full: int, *, short: int) -> int:
         return short if self.short else full
@@ -51,30 +52,38 @@ class Bench:
         return results
 
     def heading(self, text: str) -> None:
-        print(f"\n{text}", flush=True)
+        """Begin a table. The report is Markdown, for docs/performance.md."""
+        self._table = text.partition(":")[0]
+        print(f"\n### {text}\n\n| | Median | Range | Target |\n|---|--:|--:|---|", flush=True)
 
-    def figure(self, label: str, samples: Samples, unit: str) -> None:
-        low, high = min(samples), max(samples)
-        spread = f"  [{_rounded(low)} to {_rounded(high)}]" if len(samples) > 1 else ""
-        print(f"  {label:<58}{_rounded(median(samples)):>10} {unit}{spread}", flush=True)
+    def figure(
+        self,
+        label: str,
+        samples: Samples,
+        unit: str,
+        *,
+        at_least: float | None = None,
+        at_most: float | None = None,
+    ) -> None:
+        middle, verdict = median(samples), ""
+        if at_least is not None:
+            verdict = self._judge(label, f"at least {at_least:g}", met=middle >= at_least)
+        if at_most is not None:
+            verdict = self._judge(label, f"at most {at_most:g}", met=middle <= at_most)
+        low, high = _rounded(min(samples)), _rounded(max(samples))
+        value, spread = f"{_rounded(middle)} {unit}".strip(), f"{low} to {high}" * (low != high)
+        print(f"| {label} | {value} | {spread} | {verdict} |", flush=True)
 
-    def target(self, text: str, *, met: bool) -> None:
-        if not self.short:
-            print(f"  {'met' if met else 'MISSED'}: {text}", flush=True)
-            self.missed += [] if met else [text]
+    def ratio(self, label: str, over: Samples, under: Samples, **target: float) -> None:
+        """Taken within each round."""
+        self.figure(label, [a / b for a, b in zip(over, under, strict=True)], "", **target)
 
-    def at_least(self, limit: float, what: str, over: Samples, under: Samples) -> None:
-        ratio = _ratio(over, under)
-        self.target(f"{what} = {_rounded(ratio)}, at least {limit:g}", met=ratio >= limit)
-
-    def at_most(self, limit: float, what: str, over: Samples, under: Samples) -> None:
-        ratio = _ratio(over, under)
-        self.target(f"{what} = {_rounded(ratio)}, at most {limit:g}", met=ratio <= limit)
-
-
-def _ratio(over: Samples, under: Samples) -> float:
-    """Taken within each round."""
-    return median(a / b for a, b in zip(over, under, strict=True))
+    def _judge(self, label: str, target: str, *, met: bool) -> str:
+        if self.short:
+            return ""
+        if not met:
+            self.missed.append(f"{self._table}: {label}")
+        return f"{target}: {'met' if met else '**missed**'}"
 
 
 def _rounded(number: float) -> str:

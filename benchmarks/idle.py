@@ -22,6 +22,6 @@ async def demo(bench: Bench) -> None:
         names = [(await server.process.says(r"(\w+) is online"))[1] for _ in range(_DEVICES)]
         shares = await bench.interleave({"demo": server.process}, measure)
         bench.figure("CPU", shares["demo"], "% of a core")
-        bench.figure("memory", [server.process.megabytes()], "MB")
+        bench.figure("Memory", [server.process.megabytes()], "MB")
         async with connected(server.opcua) as session:
             await session.expect([f"{name}.comm.online" for name in names], [True] * _DEVICES)

@@ -30,6 +30,7 @@ async def read(bench: Bench) -> None:
         before = server.process.cpu()
         async with running(load, server.ports["modbus"], *_CONTENT, CONNECTIONS, seconds) as client:
             replies = int((await client.says(r"replies: (\d+)"))[1])
+            await client.ends()
         return (server.process.cpu() - before) / replies * 1e6
 
     config = configure(bench.folder, modbus={"listen": ANY_PORT}, devices=ramp_device(FOLDER_SIZE))
@@ -43,5 +44,5 @@ async def read(bench: Bench) -> None:
         costs = await bench.interleave(servers, measure, rounds=9, warm_up=1)
     for name, samples in costs.items():
         bench.figure(name, samples, "µs")
-    bench.at_most(2.5, "Modbus, Tagbridge / libmodbus", costs["Tagbridge"], costs["libmodbus"])
-    bench.at_least(4, "Modbus, pymodbus / Tagbridge", costs["pymodbus"], costs["Tagbridge"])
+    bench.ratio("Tagbridge / libmodbus", costs["Tagbridge"], costs["libmodbus"], at_most=2.5)
+    bench.ratio("pymodbus / Tagbridge", costs["pymodbus"], costs["Tagbridge"], at_least=4)

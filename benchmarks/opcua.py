@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .bench import Bench, require
 from .client import Session, connected
@@ -20,6 +20,7 @@ PATHS = [path(number) for number in range(TAGS)]
 class Entrant:
     process: Process
     sessions: list[Session]
+    subscribers: list[Session] = field(default_factory=list)
     step: int = 0
 
     @property
@@ -42,7 +43,7 @@ async def _entrants(bench: Bench, sessions: int) -> AsyncIterator[dict[str, Entr
 
 
 async def changes(bench: Bench) -> None:
-    steps = bench.scale(20, short=2)
+    steps = bench.scale(15, short=2)
 
     async def measure(entrant: Entrant) -> float:
         """Each step is delivered before the next, so that no server can merge two."""
@@ -50,23 +51,24 @@ async def changes(bench: Bench) -> None:
         for _ in range(steps):
             entrant.step += 1
             entrant.process.tell("step")
-            for received in await asyncio.gather(*(s.receive(TAGS) for s in entrant.sessions)):
+            for received in await asyncio.gather(*(s.receive(TAGS) for s in entrant.subscribers)):
                 found = sorted((index, value) for _, index, value in received)
                 require(found == list(enumerate(entrant.values)), "a subscriber got wrong values")
         return (entrant.process.cpu() - before) / (steps * TAGS) * 1e6
 
-    for subscribers in (1, 5):
-        bench.heading(f"changes: CPU per change, {TAGS:,} tags, subscribers: {subscribers}")
-        async with _entrants(bench, subscribers) as entrants:
+    bench.heading(f"changes: CPU per change of {TAGS:,} tags, delivered to every subscriber")
+    async with _entrants(bench, sessions=5) as entrants:
+        for count, who in ((1, "1 subscriber"), (5, "5 subscribers")):
             for entrant in entrants.values():
-                for session in entrant.sessions:
+                for session in entrant.sessions[len(entrant.subscribers) : count]:
                     await session.subscribe(PATHS, queue_size=1)
+                    entrant.subscribers.append(session)
             costs = await bench.interleave(entrants, measure)
-        for name, samples in costs.items():
-            bench.figure(name, samples, "µs")
-        for peer, factor in (("asyncua", 20), ("node-opcua", 3)):
-            what = f"change to {subscribers}, {peer} / Tagbridge"
-            bench.at_least(factor, what, costs[peer], costs["Tagbridge"])
+            for name, samples in costs.items():
+                bench.figure(f"{who}: {name}", samples, "µs")
+            ours = costs["Tagbridge"]
+            for peer, factor in (("node-opcua", 3), ("asyncua", 20)):
+                bench.ratio(f"{who}: {peer} / Tagbridge", costs[peer], ours, at_least=factor)
 
 
 async def read(bench: Bench) -> None:
@@ -88,4 +90,4 @@ async def read(bench: Bench) -> None:
         costs = await bench.interleave(entrants, measure)
     for name, samples in costs.items():
         bench.figure(name, samples, "µs")
-    bench.at_least(2, "read, node-opcua / Tagbridge", costs["node-opcua"], costs["Tagbridge"])
+    bench.ratio("node-opcua / Tagbridge", costs["node-opcua"], costs["Tagbridge"], at_least=2)

@@ -130,6 +130,7 @@ class Player(NamedTuple):
     async def play(self) -> Performance:
         self.process.tell("play")
         await self.process.says("played")
+        await self.process.ends()
         return Performance(*pickle.loads(self.file.read_bytes()))
 
 

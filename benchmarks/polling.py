@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,8 @@ from .client import Session, connected, node_id
 from .servers import OPEN_OPCUA, configure, gateway
 
 CAN_FRAME_TIME = 0.0011  # 29-bit id, 8 bytes and stuffing, at 125 kbit/s
-FLAT_OUT = 0.02  # a poll interval below every floor
+FLAT_OUT = 0.001  # a poll interval below every floor
+TIMEOUT = 10  # so that a slow machine causes no retry
 
 Message = bytes | CanFrame
 
@@ -42,6 +43,10 @@ class Case:
     link_type: LinkType
     marker: Message
     """A request that comes once in each cycle."""
+    requests: int
+    """In a cycle that reads only the live values."""
+    reading: tuple[str, float]
+    """A live tag, and the simulator's value for it."""
     floor: Callable[[Transaction], float]
     """The least time that the protocol allows from this request to the next."""
     target: str
@@ -61,16 +66,21 @@ CASES = {
         metasystem_ups.tagbridge_plugin(),
         "serial",
         marker=bytes.fromhex("02 02 01 03"),
+        requests=6,
+        reading=("output.power", 525),
         floor=_serial_floor(2400, gap=0),
         target="buzzer.muted",
         values=(True, False),
         baudrate=2400,
+        options={"settings_interval": 3600},
     ),
     "rectifier": Case(
         "4 rectifier modules, 125 kbit/s",
         megmeet_rectifier.tagbridge_plugin(),
         "can",
         marker=CanFrame(0x108140FE, bytes(8), extended=True),
+        requests=4,
+        reading=("module.4.inlet_temperature", 28),
         floor=lambda one: max(0.03, (1 + len(one.replies)) * CAN_FRAME_TIME),
         target="module.1.voltage_setpoint",
         values=(52.0, 53.0),
@@ -81,6 +91,8 @@ CASES = {
         alphaess.tagbridge_plugin(),
         "serial",
         marker=bytes.fromhex("55 03 0010 0027 09c1"),
+        requests=6,
+        reading=("battery.soc", 62),
         floor=_serial_floor(9600, gap=0.3),
         target="dispatch.stop",
         baudrate=9600,
@@ -90,6 +102,8 @@ CASES = {
         alphaess.tagbridge_plugin(),
         "tcp",
         marker=bytes.fromhex("55 03 0010 0027"),
+        requests=6,
+        reading=("battery.soc", 62),
         floor=lambda _: 0.1,
         target="dispatch.stop",
     ),
@@ -103,6 +117,7 @@ class Line:
         self.name, self.case = name, case
         self.log: list[Transaction] = []
         simulator: Any = example_simulator(case.plugin, case.options, case.link_type, folder)
+        simulator.steady = True
         if case.link_type == "can":
             simulator.frame_time = CAN_FRAME_TIME
         hear = simulator.receive_frame if case.link_type == "can" else simulator.receive
@@ -129,14 +144,22 @@ class Line:
             "plugin": self.case.plugin.name,
             "link": self.name,
             "poll_interval": FLAT_OUT,
+            "timeout": TIMEOUT,
             "writable": [self.case.target],
             "options": {**self.case.plugin.example.options, **self.case.options},
         }
 
     def cycles(self) -> list[list[Transaction]]:
-        """Each ends with the first request of the next."""
+        """Those after the first reading of all settings. Each ends with the next one's marker."""
         starts = [index for index, one in enumerate(self.log) if one.request == self.case.marker]
-        return [self.log[start : end + 1] for start, end in pairwise(starts)]
+        every = (self.log[start : end + 1] for start, end in pairwise(starts))
+        return list(dropwhile(lambda cycle: len(cycle) - 1 != self.case.requests, every))
+
+    async def check(self, session: Session) -> None:
+        tag, value = self.case.reading
+        expected = {tag: value, "comm.timeouts": 0, "comm.bad_frames": 0, "comm.losses": 0}
+        found = await session.read([f"{self.name}.{name}" for name in expected])
+        require(found == [*expected.values()], f"{self.name} has {found} for {expected}")
 
     async def write(self, session: Session, count: int) -> list[tuple[float, int]]:
         """For each write: the seconds until the device had it, and the requests that came first."""
@@ -177,7 +200,8 @@ async def cycles(bench: Bench) -> None:
         polled = [line.cycles() for line in lines]
         count = bench.scale(15, short=1)
         written = await asyncio.gather(*(line.write(session, count) for line in lines))
-        await session.expect([f"{line.name}.comm.online" for line in lines], [True] * len(lines))
+        for line in lines:
+            await line.check(session)
     for line, own_cycles, waits in zip(lines, polled, written, strict=True):
         _report(bench, line.case, own_cycles, waits)
 
@@ -185,14 +209,11 @@ async def cycles(bench: Bench) -> None:
 def _report(
     bench: Bench, case: Case, cycles: list[list[Transaction]], waits: list[tuple[float, int]]
 ) -> None:
-    # Only what is asked in every cycle counts towards the floor, and only once.
-    always = set.intersection(*({one.request for one in cycle} for cycle in cycles))
-    live = {one.request: one for one in cycles[-1][:-1] if one.request in always}
-    floor = sum(map(case.floor, live.values())) * 1e3
+    floor = sum(map(case.floor, cycles[0][:-1])) * 1e3
     times = [(cycle[-1].heard - cycle[0].heard) * 1e3 for cycle in cycles]
-    bench.figure(f"{case.label}: floor of {len(live)} requests", [floor], "ms")
+    bench.figure(f"{case.label}: floor of {case.requests} requests", [floor], "ms")
     bench.figure(f"{case.label}: cycle", times, "ms")
-    bench.figure(f"{case.label}: write to device", [wait * 1e3 for wait, _ in waits], "ms")
-    bench.at_most(1.15, f"{case.label}, cycle / floor", times, [floor] * len(times))
+    bench.ratio(f"{case.label}: cycle / floor", times, [floor] * len(times), at_most=1.15)
+    bench.figure(f"{case.label}: write, client to device", [wait * 1e3 for wait, _ in waits], "ms")
     ahead = max(count for _, count in waits)
-    bench.target(f"{case.label}, requests ahead of a write = {ahead}, at most 1", met=ahead <= 1)
+    bench.figure(f"{case.label}: most requests ahead of a write", [ahead], "", at_most=1)

@@ -48,6 +48,9 @@ class Process:
     async def stop(self) -> None:
         with suppress(ProcessLookupError):
             self._child.terminate()
+        await self.ends()
+
+    async def ends(self) -> None:
         try:
             await asyncio.wait_for(self._child.wait(), PATIENCE)
         except TimeoutError:

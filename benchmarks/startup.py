@@ -15,7 +15,6 @@ class Cost(NamedTuple):
     """From the start of the process until a client has read the last tag."""
 
     seconds: float
-    cpu: float
     megabytes: float
 
 
@@ -31,7 +30,7 @@ async def start_up(bench: Bench) -> None:
             connected(server.opcua) as session,
         ):
             await session.expect([path(tags - 1)], [tags - 1])
-            cost = Cost(time.monotonic() - began, server.process.cpu(), server.process.megabytes())
+            cost = Cost(time.monotonic() - began, server.process.megabytes())
             last = session.client.get_node(node_id(path(tags - 1)))
             unit = await (await last.get_child("0:EngineeringUnits")).read_value()
             span = await (await last.get_child("0:EURange")).read_value()
@@ -41,7 +40,7 @@ async def start_up(bench: Bench) -> None:
                 require(await session.read([*map(path, numbers)]) == numbers, "wrong values")
         return cost
 
-    bench.heading("startup: until a client has read the last tag; each has a unit and a range")
+    bench.heading("startup: tags with a unit and a range, until a client has read the last")
     if not bench.short:
         for name in OPCUA_SERVERS:  # a first start makes keys, and fills caches
             await measure((name, FOLDER_SIZE))
@@ -53,10 +52,13 @@ async def start_up(bench: Bench) -> None:
     def column(name: str, tags: int, field: str) -> list[float]:
         return [getattr(cost, field) for cost in costs[f"{name}, {tags:,} tags"]]
 
-    for field, unit in zip(Cost._fields, ("s", "s of CPU", "MB"), strict=True):
+    for field, what, unit, factor in (
+        ("seconds", "Time", "s", 3),
+        ("megabytes", "Memory", "MB", 2),
+    ):
         for label, pair in entrants.items():
-            bench.figure(label, column(*pair, field), unit)
-    for what, field, factor in (("start-up time", "seconds", 3), ("memory", "megabytes", 2)):
+            bench.figure(f"{what}: {label}", column(*pair, field), unit)
         ours, theirs = column("Tagbridge", many, field), column("node-opcua", many, field)
-        bench.at_least(factor, f"{what}, node-opcua / Tagbridge", theirs, ours)
-        bench.at_most(12, f"{what}, {many:,} / {few:,} tags", ours, column("Tagbridge", few, field))
+        bench.ratio(f"{what}: node-opcua / Tagbridge, {many:,} tags", theirs, ours, at_least=factor)
+        smaller = column("Tagbridge", few, field)
+        bench.ratio(f"{what}: Tagbridge, {many:,} / {few:,} tags", ours, smaller, at_most=12)

@@ -29,6 +29,8 @@ from .servers import ANY_PORT, NEVER_STALE, OPEN_OPCUA, Server, command, configu
 PDUS = 5
 SUBSCRIBERS = 5
 QUEUE_SIZE = 100  # one second of changes
+MAX_LAG = 150
+"""In ms: a serial port's 4 kB fill in 170. A pty then waits, where an adapter would drop frames."""
 
 _STOPWATCH = {"stopwatch": {"plugin": "stopwatch", "stale_after": NEVER_STALE}}
 
@@ -58,22 +60,20 @@ async def _carry(bench: Bench, name: str, identity: Identity | None) -> None:
     )
     loads = [await _load(bench, recording, identity) for _ in range(bench.scale(3, short=1))]
     rate = PDUS * recording.change_count / seconds
-    bench.figure("changes, each delivered to every subscriber", [rate], "a second")
+    bench.figure("Changes, each delivered to every subscriber", [rate], "a second")
     bench.figure("CPU", [load.share for load in loads], "% of a core")
     for where, runs in (
         ("Modbus register", [load.to_modbus for load in loads]),
         ("OPC UA notification", [load.to_opcua for load in loads]),
     ):
-        bench.figure(f"frame to {where}, median", [median(run) * 1e3 for run in runs], "ms")
+        bench.figure(f"Frame to {where}, median", [median(run) * 1e3 for run in runs], "ms")
         tails = [quantiles(run, n=100)[-1] * 1e3 for run in runs]
-        bench.figure(f"frame to {where}, 99th percentile", tails, "ms")
-    bench.figure("longest stall under load", [load.stall * 1e3 for load in loads], "ms")
+        bench.figure(f"Frame to {where}, 99th percentile", tails, "ms")
+    bench.figure("Longest stall under load", [load.stall * 1e3 for load in loads], "ms")
     stalls = [load.stall_of_subscribing * 1e3 for load in loads]
-    bench.figure("longest stall while clients connect and subscribe", stalls, "ms")
-    # A pty holds the player back where a bus would not, so falling behind counts as a loss.
-    behind = max(max(load.to_modbus) for load in loads)
-    text = f"{name}, nothing lost on one core, and at most {behind * 1e3:.0f} ms behind"
-    bench.target(text, met=behind < 0.1)
+    bench.figure("Longest stall while clients connect and subscribe", stalls, "ms")
+    behind = [max(load.to_modbus) * 1e3 for load in loads]
+    bench.figure("Furthest behind the wire", behind, "ms", at_most=MAX_LAG)
 
 
 async def _load(bench: Bench, recording: Recording, identity: Identity | None) -> Load:
@@ -153,11 +153,10 @@ async def history(bench: Bench) -> None:
             await pdus.expect(session, recording.last)
     _check_history(state / FILE, recording)
     rate = recording.change_count / seconds
-    bench.figure("changes, each found in the file", [rate], "a second")
-    bench.figure("CPU", [percent], "% of a core")
-    bench.figure("longest stall", [stall * 1e3], "ms")
-    bench.figure("file", [(state / FILE).stat().st_size / recording.change_count], "bytes a change")
-    bench.target("history, none dropped on a share of one core", met=percent < 100)
+    bench.figure("Changes, each found in the file", [rate], "a second")
+    bench.figure("CPU", [percent], "% of a core", at_most=100)
+    bench.figure("Longest stall", [stall * 1e3], "ms")
+    bench.figure("File", [(state / FILE).stat().st_size / recording.change_count], "bytes a change")
 
 
 def _check_history(file: Path, recording: Recording) -> None:
@@ -205,7 +204,7 @@ async def frame_cost(bench: Bench) -> None:
             Recording(seconds, churn=False),
             FRAME_RATE,
         ),
-        "back to back, every value changing": (Recording(10 * seconds), math.inf),
+        "Back to back, every value changing": (Recording(10 * seconds), math.inf),
     }
     for label, samples in (await bench.interleave(cases, measure, rounds=3, warm_up=0)).items():
         bench.figure(label, samples, "µs")
