@@ -138,6 +138,12 @@ class _Port(serial.Serial):
             super().close()
 
 
+class _SerialTransport(serial_asyncio.SerialTransport):  # type: ignore[misc]
+    def _fatal_error(self, exc: Exception, message: str = "") -> None:
+        """A port that vanishes under a write is a lost link, which needs no traceback."""
+        self._abort(exc)
+
+
 class SerialLink(StreamLink):
     def __init__(self, name: str, settings: SerialSettings) -> None:
         assert settings.baudrate is not None
@@ -157,9 +163,8 @@ class SerialLink(StreamLink):
             lambda: _Port(**self._arguments, exclusive=True),  # type: ignore[arg-type]
             _Port.release,
         )
-        self._transport, self._protocol = await serial_asyncio.connection_for_serial(
-            asyncio.get_running_loop(), lambda: _Protocol(self), self._port
-        )
+        self._protocol = _Protocol(self)
+        self._transport = _SerialTransport(asyncio.get_running_loop(), self._protocol, self._port)
 
     async def _close(self) -> None:
         if self._transport and self._protocol:

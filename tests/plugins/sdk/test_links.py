@@ -1,4 +1,5 @@
 import asyncio
+import termios
 
 import pytest
 
@@ -95,3 +96,13 @@ async def test_a_link_lost_during_a_write_leaves_the_outcome_unknown():
         await rig.wire.plug()
         await rig.expect("water.setpoint", 70)
         assert len(rig.simulator.writes) == 1
+
+
+async def test_a_port_that_vanishes_under_a_request_logs_no_traceback(caplog):
+    async with Rig(HEATER, link_type="serial", poll_interval=0.02, timeout=30) as rig:
+        await rig.read("water.temperature")
+        termios.tcflow(rig.wire._pty[1], termios.TCOOFF)
+        await until(rig._runner.link._unsent)
+        await rig.wire.unplug()
+        await rig.expect("comm.online", False)
+    assert not [record for record in caplog.records if record.exc_info]
