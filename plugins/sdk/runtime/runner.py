@@ -250,8 +250,9 @@ class Runner:
             await asyncio.sleep(min(0.1, self.timing.stale_after / 10))
             now = time.monotonic()
             self.device.expire(now, time.time())
-            # A device that is busy with a long command is silent, but not lost.
-            silent = now - self._heard > self.timing.stale_after and not self._queue.running
+            # Silence during a long command does not count, but that before it does.
+            silence = min(now, self._queue.long_command_since) - self._heard
+            silent = silence > self.timing.stale_after
             if not self.lost and (silent or (self.link and self.link.failure)):
                 self._lose()
             self._cancel_if_hung(now)

@@ -1,6 +1,8 @@
 """One device's writes and commands: in order, each sent once, none kept for later."""
 
 import asyncio
+import math
+import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -78,7 +80,8 @@ class WriteQueue:
         self._patience = patience
         self._requests: deque[_Request] = deque()
         self._wake = asyncio.Event()
-        self.running = False
+        self.long_command_since = math.inf
+        """When the step under way began, if it is a command with a `duration`."""
 
     def submit(self, steps: Sequence[Step], *, all_or_stop: bool = False) -> None:
         """Queue one client request. With `all_or_stop`, a failed step ends the rest."""
@@ -125,9 +128,12 @@ class WriteQueue:
                 request.fail(Result(Outcome.OFFLINE, "an earlier part of the request failed"))
 
     async def _attempt(self, step: Step) -> Result:
-        step.started = self.running = True
+        step.started = True
         sent = self._sent()
-        limit = self._limit + (step.method.command.duration if step.method else 0)
+        limit = self._limit
+        if step.method and step.method.command.duration:
+            limit += step.method.command.duration
+            self.long_command_since = time.monotonic()
         try:
             async with asyncio.timeout(limit):
                 reply = await self._run(step)
@@ -148,5 +154,5 @@ class WriteQueue:
             known = (outcome for kind, outcome in _OUTCOMES.items() if isinstance(error, kind))
             return Result(next(known, Outcome.UNKNOWN), str(error))
         finally:
-            self.running = False
+            self.long_command_since = math.inf
         return Result(Outcome.CLAMPED if reply.clamped else Outcome.CONFIRMED, "", reply.results)

@@ -106,3 +106,21 @@ async def test_a_port_that_vanishes_under_a_request_logs_no_traceback(caplog):
         await rig.wire.unplug()
         await rig.expect("comm.online", False)
     assert not [record for record in caplog.records if record.exc_info]
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [lambda rig: rig.write({"water.setpoint": 70}), lambda rig: rig.call("tank.drain")],
+    ids=["writes", "long commands"],
+)
+async def test_a_silent_device_is_lost_though_clients_keep_it_busy(ask):
+    async def pester():
+        while (await ask(rig)).outcome is not Outcome.OFFLINE:
+            pass
+
+    async with Rig(HEATER, poll_interval=60, timeout=0.1, stale_after=0.5) as rig:
+        await rig.read("water.setpoint")
+        rig.wire.silent = True
+        async with asyncio.timeout(20):
+            await asyncio.gather(pester(), pester(), pester())
+        assert rig.tags["comm.lost"].value
