@@ -44,11 +44,16 @@ class CanLink(Link[CanFrame]):
         try:
             async with asyncio.timeout(2 * SEND_TIMEOUT):
                 await asyncio.get_running_loop().run_in_executor(
-                    self._sender, self._bus.send, message, SEND_TIMEOUT
+                    self._sender, self._send, self._bus, message
                 )
         except Exception as error:  # each interface has its own
             self.drop(error)
             raise LinkDown(f"cannot send on {self.where}: {error or 'it is full'}") from error
+
+    def _send(self, bus: "can.BusABC", message: "can.Message") -> None:
+        if not self.is_open or self._bus is not bus:  # since the frame was queued
+            raise LinkDown("it was lost")
+        bus.send(message, SEND_TIMEOUT)
 
     async def _open(self) -> None:
         bus = self._bus = await open_in_thread(self._open_bus, _shut)
@@ -121,7 +126,7 @@ class CanLink(Link[CanFrame]):
             asyncio.get_running_loop().remove_reader(self._descriptor)
         self._bus = self._reader = self._sender = self._descriptor = None
         if sender:
-            sender.shutdown(wait=False, cancel_futures=True)
+            sender.shutdown(wait=False)
         if reader:
             await asyncio.to_thread(reader.join)
         if bus:

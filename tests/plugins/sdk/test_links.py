@@ -4,7 +4,17 @@ import termios
 import pytest
 
 from support.heater import HEATER
-from tagbridge.plugins.sdk import CanFrame, Driver, Group, Plugin, Quality, Simulator, Tag, Type
+from tagbridge.plugins.sdk import (
+    CanFrame,
+    Driver,
+    Group,
+    LinkDown,
+    Plugin,
+    Quality,
+    Simulator,
+    Tag,
+    Type,
+)
 from tagbridge.plugins.sdk.testing import Outcome, Rig, until
 
 
@@ -124,3 +134,15 @@ async def test_a_silent_device_is_lost_though_clients_keep_it_busy(ask):
         async with asyncio.timeout(20):
             await asyncio.gather(pester(), pester(), pester())
         assert rig.tags["comm.lost"].value
+
+
+async def test_frames_that_wait_when_a_can_link_is_lost_fail_as_link_down():
+    async with Rig(COUNTER, poll_interval=60) as rig:
+        await rig.read("a.n")
+        link = rig._runner.link
+        termios.tcflow(rig.wire._pty[1], termios.TCOOFF)
+        writes = [asyncio.create_task(link.write(CanFrame(n, b""))) for n in range(3)]
+        await asyncio.sleep(0)
+        link.drop("pulled")
+        ended = await asyncio.gather(*writes, return_exceptions=True)
+        assert [type(error) for error in ended] == [LinkDown] * 3
