@@ -146,9 +146,9 @@ class Observer:
         if not await self._until(lambda: not good(), TIMING["stale_after"] + SLACK):
             self.complain(line, "stale", f"still Good: {good()[:5]}")
 
-    async def expect_fresh(self, truth):
+    async def expect_fresh(self, truth, limit=RECOVERY_LIMIT):
         since = self.clock + ROUND
-        if not await self._until(lambda: truth.is_fresh(since), RECOVERY_LIMIT):
+        if not await self._until(lambda: truth.is_fresh(since), limit):
             self.complain(truth.line, "starved", f"{truth.path} shows {truth.shown}")
 
     async def expect_recovery(self, line, limit=RECOVERY_LIMIT):

@@ -31,17 +31,17 @@ def leaks(rests):
     ]
 
 
-async def cpu_share(site, seconds=4):
+async def cpu_share(site, seconds):
     used, began = site.cpu_seconds(), time.monotonic()
     await asyncio.sleep(seconds)
     return (site.cpu_seconds() - used) / (time.monotonic() - began)
 
 
-async def cpu_without_links(site):
+async def cpu_without_links(site, seconds=4):
     """Yields each kind of loss, with the share of a core that the gateway then takes."""
     for line in site.lines:
         line.wire.silent = True
-    yield "all devices silent", await cpu_share(site)
+    yield "all devices silent", await cpu_share(site, seconds)
     for line in site.lines:
         await line.wire.unplug()
-    yield "all ports gone", await cpu_share(site)
+    yield "all ports gone", await cpu_share(site, seconds)
