@@ -4,6 +4,7 @@ import math
 import struct
 import time
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 
 from ..sdk import Driver, Group, Host, NoReply, Quality, Reading, Refused, Rota
 from . import records
@@ -79,10 +80,8 @@ class UpsReader(Driver[UpsOptions]):
         if not isinstance(job, Record):
             await job()
             return
-        try:
+        with suppress(Refused):
             await self._read(job)
-        except Refused:
-            self._show(job, dict.fromkeys(job.names, Quality.NOT_SUPPORTED))
 
     def _put_off(self, job: Job) -> bool:
         """Plan the next try of a read that met silence, and say whether that was to be expected."""
@@ -107,8 +106,15 @@ class UpsReader(Driver[UpsOptions]):
     async def _read(self, record: Record) -> bytes:
         """Ask for `record`, publish it, and return its payload."""
         echo = record.argument if record.echoes else b""
-        payload = await self._line.ask(record.command, record.argument, echo=echo)
+        try:
+            payload = await self._line.ask(record.command, record.argument, echo=echo)
+        except Refused:
+            self._show(record, dict.fromkeys(record.names, Quality.NOT_SUPPORTED))
+            raise
         self._answering.add(record.command)
+        if record in records.FAST and record not in self._fast:  # optional, but this unit has it
+            self._fast.append(record)
+            self._slow.discard(record)
         self._show(record, record.decode(payload))
         return payload
 

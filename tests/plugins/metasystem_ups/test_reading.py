@@ -215,6 +215,13 @@ async def test_an_ally_without_charge_tracking_may_stay_silent(ups):
         assert rig.requests.count("02 02 25 27") == 1
 
 
+async def test_an_ally_that_tracks_its_charge_is_asked_at_each_poll(ups):
+    async with ups({"settings_interval": 3600}, model_id=ALLY) as rig:
+        rig.simulator.answers[37] = h("00 2c 01 19")
+        await rig.expect("battery.charge", 25)
+        assert rig.shown("battery.time_left") == [300]
+
+
 async def test_one_silent_command_does_not_take_the_others_down(ups):
     async with ups(timing=IMPATIENT, unanswered={2, 5}, settle=False) as rig:
         await rig.expect("battery.voltage", 41)

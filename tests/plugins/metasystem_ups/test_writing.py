@@ -184,6 +184,14 @@ async def test_refusals(ups):
             assert reason in result.detail
 
 
+async def test_a_refused_read_back_does_not_leave_the_old_value_good(ups):
+    async with ups({"settings_interval": 3600}, model_id=ECO, configuration=1) as rig:
+        rig.simulator.refused.add(19)
+        assert not (await rig.write({"stabiliser.level": 3})).outcome.good
+        assert "02 03 14 03 1a" in rig.requests
+        assert rig.shown("stabiliser.level") == [Quality.NOT_SUPPORTED]
+
+
 async def test_a_step_that_is_no_tag_can_be_set(ups):
     async with ups() as rig:
         result = await rig.call("calendar.set_step", **{**STEP, "step": 16})
