@@ -144,7 +144,7 @@ class Rectifier(Driver[RectifierOptions]):
             numbers = [part for part in parts if isinstance(part, float)]
             if len(numbers) == len(parts):
                 readings[f"system.{name}"] = sum(numbers)
-            elif any(module.lost for module in modules):
+            elif any(m.lost for m in modules) or any(isinstance(p, Quality) for p in parts):
                 self.invalidate([f"system.{name}"])
         self.publish(readings, period=self._shelf.slack)
         self._publish_setpoints()

@@ -17,6 +17,8 @@ Row = tuple[Signal | None, Field | Tag | Command]
 """A field of a signal, a tag that the driver works out, or a command and what it sends."""
 
 _LAMP_STATES = {0: "automatic", 1: "slow blink", 2: "fast blink", 3: "steady"}
+_INPUT_TYPES = {0: "220 V AC", 1: "110 V AC", 3: "AC, DC or PV"}
+_OUTPUT_CLASSES = {0: "48 V", 1: "24 V", 2: "60 V", 3: "48/60 V"}
 _EFFICIENCY_CLASSES = {
     0: "below 90 %",
     **{code: f"{89 + code} to {90 + code} %" for code in range(1, 10)},
@@ -186,9 +188,9 @@ def _identity() -> Iterator[Row]:
         ("feature_word", "All feature bits", LONG, None),
         ("supply", "Power supplies", Bits(30, 2), {0: "single", 1: "dual"}),
         ("phases", "Input phases", Bits(28, 2), {0: "single-phase", 1: "three-phase"}),
-        ("input", "Input type", Bits(26, 2), {0: "220 V AC", 1: "110 V AC", 3: "AC, DC or PV"}),
-        ("output", "Output class", Bits(13, 3), {0: "48 V", 1: "24 V", 2: "60 V", 3: "48/60 V"}),
-        ("efficiency", "Efficiency class", Bits(9, 4), _EFFICIENCY_CLASSES),
+        ("input_type", "Input type", Bits(26, 2), _INPUT_TYPES),
+        ("output_class", "Output class", Bits(13, 3), _OUTPUT_CLASSES),
+        ("efficiency_class", "Efficiency class", Bits(9, 4), _EFFICIENCY_CLASSES),
         ("hardware_generation", "Hardware generation; 0 is the first", Bits(2, 3), None),
         ("hardware_minor", "Minor hardware version", Bits(5, 4), None),
     ):

@@ -112,7 +112,7 @@ SCENES = [
             "input_voltage": 237.3125,
             "inlet_temperature": 31,
             "rated_current": 35,
-            "identity.efficiency": 9,
+            "identity.efficiency_class": 9,
             "identity.dcdc_version": 0x010D,
         },
     ),

@@ -91,9 +91,9 @@ def test_the_protocols_example_of_fixed_data():
         "identity.feature_word": 0x40680E27,
         "identity.supply": 1,
         "identity.phases": 0,
-        "identity.input": 0,
-        "identity.output": 0,
-        "identity.efficiency": 7,
+        "identity.input_type": 0,
+        "identity.output_class": 0,
+        "identity.efficiency_class": 7,
         "identity.hardware_generation": 1,
         "identity.hardware_minor": 1,
         "identity.hardware_version": 0x0100,
@@ -101,7 +101,8 @@ def test_the_protocols_example_of_fixed_data():
         "identity.pfc_version": 0x0203,
     }
     other = readings("000100001C006000")
-    assert [other[f"identity.{name}"] for name in ("phases", "input", "output")] == [1, 3, 3]
+    names = ("phases", "input_type", "output_class")
+    assert [other[f"identity.{name}"] for name in names] == [1, 3, 3]
 
 
 ALARM_WORDS = {

@@ -98,6 +98,8 @@ async def test_an_error_code_is_shown_and_its_values_are_not_trusted(bench):
         rig.simulator.modules[0].error = 8
         await rig.expect("module.1.status.error", 8)
         assert rig.tags["module.1.output_voltage"].quality is Quality.DEVICE_FAILURE
+        await rig.cycles(1)
+        assert rig.tags["system.output_current"].quality is Quality.STALE
 
 
 async def test_a_module_that_answers_no_single_query_is_still_polled(bench):
