@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 from ..sdk import InvalidValue, Quality, Reading, Value
 from ..sdk.modbus import Codec
 
-CLOCK_TOLERANCE = 30
+CLOCK_TOLERANCE = 5
 """Seconds that the clock may run on between a write and its read-back."""
 
 

@@ -95,7 +95,9 @@ class AlphaEss(ModbusDriver[AlphaEssOptions]):
         if name in UNCERTAIN_SCALES and name not in self._map.scales:
             raise InvalidValue(f"models scale {name} differently; confirm it in the option scales")
         if "schedule" in name.split("."):
-            if self._latest.get(name) == value and await self.fetch(name) == value:
+            codec = self.fields[name].codec
+            rounded = codec.decode(codec.encode(value, ()))
+            if self._latest.get(name) == rounded and await self.fetch(name) == rounded:
                 return Confirmed()
             self._spare_the_flash()
         return await super().write(values)

@@ -55,7 +55,7 @@ class AlphaEssOptions(ModbusOptions):
     """With the industrial block: how many clusters have tags from the start."""
     schedule_writes_per_hour: int = Field(120, ge=1, le=100_000)
     """Limits wear on the flash memory that holds the schedule."""
-    time_zone: str = "UTC"
+    time_zone: str = Field("UTC", max_length=64)
     """The zone of the device's clock, such as Europe/Berlin."""
 
     @field_validator("model", mode="before")

@@ -212,6 +212,7 @@ _BATTERY_ALARMS = [
     alarm(0x011E, _FAULT_WORDS, "any", "Battery fault"),
     alarm(0x011C, _WARNING_WORDS, "warning", "Battery warning", WARNING),
     *(alarm(0x011E, Bits(bit, 1, 2), *words) for bit, words in codes.BATTERY_FAULTS.items()),
+    alarm(0x0130, any_of(1), "cut_off", "The battery reports a cut-off code"),
 ]
 
 _INVERTER = [

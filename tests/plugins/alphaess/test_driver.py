@@ -100,6 +100,15 @@ async def test_the_schedule_is_spared_needless_and_endless_writes():
         assert await write(3) == (Outcome.BUSY, 2)
 
 
+async def test_a_schedule_value_that_rounds_to_the_one_held_is_not_written_again():
+    async with ess(framing="rtu", model="storion_t10") as rig:
+        await rig.read("schedule.reserve_soc")
+        for _ in range(2):
+            result = await rig.write({"schedule.reserve_soc": 12.300000190734863})  # a float32
+            assert result.outcome is Outcome.CONFIRMED
+        assert [data[:-2] for data in writes(rig)] == [H("55 10 0850 0001 02 007B")]
+
+
 async def test_the_clock_is_set_in_one_request():
     async with ess(framing="rtu", time_zone="Europe/Berlin") as rig:
         await rig.read("system.clock")

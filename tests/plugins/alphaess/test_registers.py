@@ -45,6 +45,7 @@ READINGS = [
     (0x011E, "8000 0004", {"battery.alarm.temperature_sensor": True, "battery.alarm.any": True}),
     (0x011F, "0004", {"battery.alarm.temperature_spread": True, "battery.alarm.relay": False}),
     (0x0126, "F830", {"battery.power": -2000}),
+    (0x0130, "0007", {"battery.cutoff_code": 7, "battery.alarm.cut_off": True}),
     (0x0147, "0000 0001", {"battery.warnings_6": 1, "battery.alarm.warning": True}),
     (0x041A, "0000 03E8", {"backup.power": 1000}),
     (0x0431, "0ED8 0020 0000 04C0", {"pv.string.6.voltage": 380, "pv.string.6.power": 1216}),
@@ -133,7 +134,7 @@ def test_the_clock_is_binary_and_in_the_devices_zone():
     assert (berlin.decode(words), berlin.encode(moment)) == (moment, words)
     assert berlin.decode([0, 0, 0]) is Quality.NOT_AVAILABLE
     assert berlin.confirms(words, (0x1609, 0x0A07, 0x1B1B))
-    assert not berlin.confirms(words, (0x1609, 0x0A08, 0x1B19))
+    assert not berlin.confirms(words, (0x1609, 0x0A07, 0x1B23))  # still 10 s fast
 
 
 def test_addresses_are_written_from_text():
