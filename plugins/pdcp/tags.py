@@ -152,7 +152,7 @@ _MEMBERS = {
             "reset_failed",
             "The node did not confirm the last reset that was meant for it",
             Type.BOOLEAN,
-            alarm=Alarm("The node did not confirm its reset", 500),
+            alarm=Alarm("Node {} did not confirm its reset", 500),
         ),
     ],
     Kind.INPUT: _IDENTITY,
@@ -163,7 +163,7 @@ _MISSING = Tag(
     "missing",
     "The node is in the configuration, but not on the bus",
     Type.BOOLEAN,
-    alarm=Alarm("The node is missing from the bus", 700),
+    alarm=Alarm("Node {} is missing from the bus", 700),
 )
 _PATHS = {
     Kind.NODE: "node.{}",
@@ -183,9 +183,16 @@ class Part(NamedTuple):
     def path(self) -> str:
         return _PATHS[self.kind].format(*self.channel)
 
-    def group(self) -> Group:
-        """Its tags, where the configuration does not list it."""
-        return Group(self.path, _MEMBERS[self.kind])
+    def group(self, *, listed: bool = False, address: int | None = None) -> Group:
+        """Its tags. Only a node that the configuration lists can be missing."""
+        tags = [_MISSING] * (listed and self.kind is Kind.NODE) + _MEMBERS[self.kind]
+        return Group(self.path, [self._naming_node(tag) for tag in tags], address=address)
+
+    def _naming_node(self, tag: Tag) -> Tag:
+        if tag.alarm is None:
+            return tag
+        message = tag.alarm.message.format(self.channel.node)
+        return replace(tag, alarm=Alarm(message, tag.alarm.severity))
 
 
 def listed_groups(node: NodeOptions) -> Iterator[tuple[Part, Group]]:
@@ -195,13 +202,12 @@ def listed_groups(node: NodeOptions) -> Iterator[tuple[Part, Group]]:
         Kind.OUTPUT: node.outputs,
         Kind.LINK: node.inputs,
     }
-    for kind, members in _MEMBERS.items():
+    for kind in Kind:
         for number in numbers[kind]:
             part = Part(kind, Channel(node.address, number))
             offset = number * BLOCK + (_LINK_OFFSET if kind is Kind.LINK else 0)
             address = node.modbus_address and node.modbus_address + offset
-            tags = [_MISSING, *members] if kind is Kind.NODE else members
-            yield part, Group(part.path, tags, address=address)
+            yield part, part.group(listed=True, address=address)
 
 
 def parameter_group(name: str, options: ParameterOptions) -> Group:

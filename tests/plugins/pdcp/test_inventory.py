@@ -80,7 +80,8 @@ async def test_a_listed_node_is_missed_at_once_and_keeps_its_tags(make_rig):
         await rig.expect(f"node.{SENSOR}.missing", False)
         rig.simulator.unplug(SENSOR)
         await rig.expect(f"node.{SENSOR}.missing", True)
-        assert rig.tags[f"node.{SENSOR}.missing"].tag.alarm
+        alarm = rig.tags[f"node.{SENSOR}.missing"].tag.alarm
+        assert alarm.message == "Node 0001_000a_0004 is missing from the bus"
         for name in (f"node.{SENSOR}.output.1.descriptor", f"{LINK}.status", "parameter.gain"):
             await rig.expect(name, Quality.NOT_AVAILABLE)
         rig.simulator.plug(SENSOR)
