@@ -143,7 +143,8 @@ class Observer:
             values |= {c.path: {c.value} for c in self._on(line, self.constants)}
             return [path for path, shown in values.items() if shown != {None}]
 
-        if not await self._until(lambda: not good(), TIMING["stale_after"] + SLACK):
+        limit = TIMING["stale_after"] + line.spec.summary_lag + SLACK
+        if not await self._until(lambda: not good(), limit):
             self.complain(line, "stale", f"still Good: {good()[:5]}")
 
     async def expect_fresh(self, truth, limit=RECOVERY_LIMIT):

@@ -63,6 +63,8 @@ class LineSpec:
     """Damages a message in a way that the protocol cannot detect."""
     mute_unit: Callable | None = None
     """Silences one unit, or lets it speak again. The line's first gauge belongs to another."""
+    summary_lag: float = 0
+    """The most seconds from the last frame to the totals that the plugin makes of its cycle."""
 
 
 def attribute(name):
@@ -283,7 +285,9 @@ def never(sound, damaged):
 
 LINES = {
     "ups": LineSpec("serial", {"ups": UPS}, has_summed_frame, swap_bytes(header=3)),
-    "rectifier": LineSpec("can", {"rectifier": RECTIFIER}, mute_unit=mute_module),
+    "rectifier": LineSpec(
+        "can", {"rectifier": RECTIFIER}, mute_unit=mute_module, summary_lag=2 * TIMING["timeout"]
+    ),
     "ess_tcp": LineSpec("tcp", {"ess_tcp": storage(85)}),
     "ess_rtu": LineSpec(
         "serial", {"ess_a": storage(85), "ess_b": storage(86)}, never, mute_unit=mute_second
