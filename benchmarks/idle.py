@@ -4,7 +4,7 @@ import asyncio
 
 from .bench import Bench
 from .client import connected
-from .processes import Meter, Process
+from .processes import Process
 from .servers import TAGBRIDGE, serving
 
 _FREE_PORTS = ("--opcua-port", 0, "--modbus-port", 0, "--web-port", 0)
@@ -13,9 +13,9 @@ _DEVICES = 5
 
 async def demo(bench: Bench) -> None:
     async def measure(process: Process) -> float:
-        meter = Meter(process)
-        await asyncio.sleep(bench.scale(3, short=1))
-        return meter.percent()
+        before, seconds = process.cpu(), bench.scale(3, short=1)
+        await asyncio.sleep(seconds)
+        return (process.cpu() - before) / seconds * 100
 
     bench.heading("idle: the demo without clients, its five simulators included")
     async with serving(TAGBRIDGE, "demo", *_FREE_PORTS) as server:

@@ -24,10 +24,7 @@ from .programs.can_player import Performance, Probe, Score
 from .servers import NEVER_STALE
 
 FRAME_RATE = 1100
-PROBE_STEP = 7
-"""It shares no factor with the frames in a cycle or a publishing interval, so it meets all."""
-
-_MODBUS_FORMATS = {"bool": ">H", "u16": ">H", "f32": ">f"}
+PROBED_TAG = "output.1.current"  # it repeats no value for over two seconds
 
 
 class Recording:
@@ -46,29 +43,24 @@ class Recording:
         said = [readings(frame.id - options.status_id, frame.data) for frame in frames]
 
         self.lead_in, self.frames = b"".join(lines[:STATUS_FRAMES]), lines[STATUS_FRAMES:]
-        self.readings = said[STATUS_FRAMES:]
+        self.seconds = seconds
         self.first = {name: value for one in said[:STATUS_FRAMES] for name, value in one.items()}
         self.last = dict(self.first)
         self.changes: dict[str, list[Change]] = {name: [] for name in self.first}
-        for index, one in enumerate(self.readings):
+        for index, one in enumerate(said[STATUS_FRAMES:]):
             for name, value in one.items():
                 if value != self.last[name]:
                     self.last[name] = value
                     self.changes[name].append(Change(index, value))
         self.change_count = sum(map(len, self.changes.values()))
 
-    def probes(self, unit: int, rows: Mapping[str, Mapping[str, Any]]) -> dict[int, Probe]:
-        """Reads of the first tag in some frames. `rows` are the unit's in the tag list, by name."""
-        probes = {}
-        for index in range(0, len(self.frames), PROBE_STEP):
-            name, value = next(iter(self.readings[index].items()))
-            address, kind = rows[name]["modbus_address"], rows[name]["modbus_type"]
-            data = struct.pack(_MODBUS_FORMATS[kind], value)
-            probes[index] = Probe(
-                struct.pack(">4xHBBHH", 6, unit, 3, address, len(data) // 2),
-                struct.pack(">4xHBBB", 3 + len(data), unit, 3, len(data)) + data,
-            )
-        return probes
+    def probe(self, port: int, unit: int, address: int) -> Probe:
+        """A read of `PROBED_TAG`, which is a float at `address`."""
+        replies = {
+            change.frame: struct.pack(">4xHBBBf", 7, unit, 3, 4, change.value)
+            for change in self.changes[PROBED_TAG]
+        }
+        return Probe(port, struct.pack(">4xHBBHH", 6, unit, 3, address, 2), replies)
 
 
 class Change(NamedTuple):
@@ -108,15 +100,10 @@ class Pdus:
 
     @asynccontextmanager
     async def player(
-        self,
-        folder: Path,
-        *,
-        rate: float = FRAME_RATE,
-        probes: dict[int, Probe] | None = None,
-        modbus_port: int | None = None,
+        self, folder: Path, *, rate: float = FRAME_RATE, probe: Probe | None = None
     ) -> AsyncIterator["Player"]:
         file = folder / "score.pickle"
-        score = Score(self._adapters, self._recording.frames, rate, probes or {}, modbus_port)
+        score = Score(self._adapters, self._recording.frames, rate, probe)
         file.write_bytes(pickle.dumps(score))
         async with running(*python("can_player"), file, pass_fds=self._adapters) as process:
             await process.says("ready")

@@ -66,17 +66,6 @@ class Process:
         self._lines.put_nowait("")
 
 
-class Meter:
-    """The share of a core that a process takes from now on."""
-
-    def __init__(self, process: Process) -> None:
-        self._process = process
-        self._cpu, self._began = process.cpu(), time.monotonic()
-
-    def percent(self) -> float:
-        return (self._process.cpu() - self._cpu) / (time.monotonic() - self._began) * 100
-
-
 @asynccontextmanager
 async def running(
     *command: object, env: Mapping[str, str] | None = None, pass_fds: Sequence[int] = ()

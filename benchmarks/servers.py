@@ -26,7 +26,7 @@ _PLUGINS = ("ramp", "stopwatch")
 
 class Server(NamedTuple):
     process: Process
-    ports: Mapping[str, int | None]  # by URL scheme
+    ports: Mapping[str, int]  # by URL scheme
 
     @property
     def opcua(self) -> str:
@@ -38,7 +38,7 @@ async def serving(*command: object, **env: str) -> AsyncIterator[Server]:
     """Run a server, from the line in which it says that it is ready, and where."""
     async with running(*command, env=env) as process:
         urls = map(urlsplit, (await process.says("ready: (.*)"))[1].split(", "))
-        yield Server(process, {url.scheme: url.port for url in urls})
+        yield Server(process, {url.scheme: url.port or 0 for url in urls})
 
 
 def free_port() -> int:

@@ -22,8 +22,8 @@ from tagbridge.server.history.store import Span, Store
 
 from .bench import PATIENCE, Bench, Failure, require
 from .client import Identity, Number, connected, make_identity
-from .pdus import FRAME_RATE, Recording, plugged_in
-from .processes import Meter, Process
+from .pdus import FRAME_RATE, PROBED_TAG, Recording, plugged_in
+from .processes import Process
 from .servers import ANY_PORT, NEVER_STALE, OPEN_OPCUA, Server, command, configure, gateway
 
 PDUS = 5
@@ -61,7 +61,7 @@ async def _carry(bench: Bench, name: str, identity: Identity | None) -> None:
     loads = [await _load(bench, recording, identity) for _ in range(bench.scale(3, short=1))]
     rate = PDUS * recording.change_count / seconds
     bench.figure("Changes, each delivered to every subscriber", [rate], "a second")
-    bench.figure("CPU", [load.share for load in loads], "% of a core")
+    bench.figure("CPU", [load.share for load in loads], "% of a core", at_most=100)
     for where, runs in (
         ("Modbus register", [load.to_modbus for load in loads]),
         ("OPC UA notification", [load.to_opcua for load in loads]),
@@ -87,7 +87,7 @@ async def _load(bench: Bench, recording: Recording, identity: Identity | None) -
             devices=pdus.devices | _STOPWATCH,
         )
         rows = json.loads(command(config, "tags", "--format", "json"))
-        last = {row["tag"].partition(".")[2]: row for row in rows if row["modbus_unit"] == PDUS}
+        probed = next(row for row in rows if row["tag"] == f"{pdus.names[-1]}.{PROBED_TAG}")
         if identity:
             command(config, "cert", "trust", identity.certificate, "-c")
         server = await enter(gateway(config))
@@ -97,15 +97,15 @@ async def _load(bench: Bench, recording: Recording, identity: Identity | None) -
         await pdus.lead_in(sessions[0])
         for session in sessions:
             await session.subscribe(pdus.paths, QUEUE_SIZE)
-        probes, port = recording.probes(PDUS, last), server.ports["modbus"]
-        player = await enter(pdus.player(bench.folder, probes=probes, modbus_port=port))
+        probe = recording.probe(server.ports["modbus"], PDUS, probed["modbus_address"])
+        player = await enter(pdus.player(bench.folder, probe=probe))
 
         stall_of_subscribing = await _stall(server.process)
-        meter = Meter(server.process)
+        before = server.process.cpu()
         played = await player.play()
-        percent = meter.percent()
         count = PDUS * recording.change_count
         deliveries = await asyncio.gather(*(session.receive(count) for session in sessions))
+        percent = (server.process.cpu() - before) / recording.seconds * 100
         stall = await _stall(server.process)
     latencies = [_check(received, recording, played.began) for received in deliveries]
     to_opcua = [latency for some in latencies for latency in some]
@@ -147,10 +147,11 @@ async def history(bench: Bench) -> None:
         ):
             await pdus.lead_in(session)
             await _stall(server.process)
-            meter = Meter(server.process)
+            before = server.process.cpu()
             await player.play()
-            percent, stall = meter.percent(), await _stall(server.process)
             await pdus.expect(session, recording.last)
+            percent = (server.process.cpu() - before) / seconds * 100
+            stall = await _stall(server.process)
     _check_history(state / FILE, recording)
     rate = recording.change_count / seconds
     bench.figure("Changes, each found in the file", [rate], "a second")

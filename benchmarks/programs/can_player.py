@@ -9,49 +9,74 @@ import pickle
 import socket
 import sys
 import time
+from collections import deque
 from pathlib import Path
+from select import select
 from typing import NamedTuple
 
 
 class Probe(NamedTuple):
-    """A Modbus request, and its reply once the frame is in the registers."""
+    """A Modbus request, and its reply once a frame is in the registers."""
 
+    port: int
     request: bytes
-    reply: bytes
+    replies: dict[int, bytes]  # by the frame's index
 
 
 class Score(NamedTuple):
     adapters: list[int]  # file descriptors; each gets every frame
     frames: list[bytes]
     rate: float
-    probes: dict[int, Probe]  # by the frame's index
-    modbus_port: int | None
+    probe: Probe | None
 
 
 class Performance(NamedTuple):
     began: float  # on the monotonic clock; frame n was due n / rate later
-    latencies: list[float]  # of the probes, from when their frames were due
+    latencies: list[float]  # to Modbus, from when the frames were due
+
+
+class Poller:
+    """Reads over and over while a frame is on its way. It never holds up the next frame."""
+
+    def __init__(self, probe: Probe) -> None:
+        self.latencies: list[float] = []
+        self.awaited: deque[tuple[bytes, float]] = deque()  # replies, and when each was due
+        self._probe = probe
+        self._socket = socket.create_connection(("127.0.0.1", probe.port))
+
+    def played(self, index: int, due: float) -> None:
+        if reply := self._probe.replies.get(index):
+            if not self.awaited:
+                self._socket.sendall(self._probe.request)
+            self.awaited.append((reply, due))
+
+    def poll(self, seconds: float) -> None:
+        if not select([self._socket], [], [], seconds)[0]:
+            return
+        reply, now = self._socket.recv(260), time.monotonic()
+        replies = [expected for expected, _ in self.awaited]
+        if reply in replies:  # it stands for the earlier ones too, which it has overwritten
+            for _ in range(replies.index(reply) + 1):
+                self.latencies.append(now - self.awaited.popleft()[1])
+        if self.awaited:
+            self._socket.sendall(self._probe.request)
 
 
 def play(score: Score) -> Performance:
-    latencies = []
-    with socket.socket() as modbus:
-        if score.probes:
-            modbus.connect(("127.0.0.1", score.modbus_port))
-        began = time.monotonic()
-        for index, frame in enumerate(score.frames):
-            due = began + index / score.rate
-            if (wait := due - time.monotonic()) > 0:
-                time.sleep(wait)
-            for adapter in score.adapters:
-                os.write(adapter, frame)
-            if probe := score.probes.get(index):
-                while True:
-                    modbus.sendall(probe.request)
-                    if modbus.recv(260) == probe.reply:
-                        break
-                latencies.append(time.monotonic() - due)
-    return Performance(began, latencies)
+    poller = Poller(score.probe) if score.probe else None
+    wait = poller.poll if poller else time.sleep
+    began = time.monotonic()
+    for index, frame in enumerate(score.frames):
+        due = began + index / score.rate
+        while (left := due - time.monotonic()) > 0:
+            wait(left)
+        for adapter in score.adapters:
+            os.write(adapter, frame)
+        if poller:
+            poller.played(index, due)
+    while poller and poller.awaited:
+        poller.poll(1)
+    return Performance(began, poller.latencies if poller else [])
 
 
 if __name__ == "__main__":
