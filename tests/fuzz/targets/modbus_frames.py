@@ -1,0 +1,53 @@
+"""What a Modbus device sends to the gateway, and what a simulator hears, in both framings."""
+
+from contextlib import contextmanager, suppress
+
+from tagbridge.plugins.sdk.modbus import frames
+
+from .. import Target
+from ..harness import pieces
+
+UNIT, TRANSACTION = 85, 7
+FRAMINGS = ("rtu", "tcp")
+REQUESTS = {  # each with the number of values that it reads
+    frames.read_request("holding", 0, 3): 3,
+    frames.read_request("coil", 0, 10): 10,
+    frames.write_request(5, 1, [1]): 0,
+    frames.write_request(16, 1, [1, 2]): 0,
+}
+FINDERS = [
+    (framing, request, frames.ReplyFinder(framing, UNIT, TRANSACTION, request))
+    for framing in FRAMINGS
+    for request in REQUESTS
+]
+
+
+def feed(data):
+    found = []
+    for framing, request, find in FINDERS:
+        if reply := find(data):
+            found.append(reply)
+            assert request.fits(reply) and frames.frame(framing, UNIT, TRANSACTION, reply) in data
+            assert find(b"".join(pieces(data)[:-1])) in (None, reply)
+            if (count := REQUESTS[request]) and not reply[0] & frames.EXCEPTION:
+                assert len(frames.words_of(reply, count)) == count
+    for framing in FRAMINGS:
+        if heard := frames.find_request(framing, UNIT, data):
+            found.append(heard)
+            with suppress(LookupError, ValueError):
+                frames.decode_request(heard[2])
+    return found
+
+
+@contextmanager
+def target(folder):
+    seeds = [
+        frames.frame(framing, UNIT, TRANSACTION, pdu)
+        for framing, request, _ in FINDERS
+        for pdu in (
+            request.pdu,
+            request.reply_start.ljust(request.reply_size, b"\1"),
+            bytes([request.pdu[0] | frames.EXCEPTION, 2]),
+        )
+    ]
+    yield Target(seeds, feed)
