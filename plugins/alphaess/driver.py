@@ -92,7 +92,7 @@ class AlphaEss(ModbusDriver[AlphaEssOptions]):
         ((name, value),) = values.items()
         if name.endswith("dispatch.reactive_power"):
             self._require_limit(value)
-        if name in UNCERTAIN_SCALES and name not in self._map.scales:
+        if name.endswith(UNCERTAIN_SCALES) and name not in self._map.scales:
             raise InvalidValue(f"models scale {name} differently; confirm it in the option scales")
         if "schedule" in name.split("."):
             codec = self.fields[name].codec

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from typing import Annotated, Literal
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
+from ..sdk import TimeZone
 from ..sdk.modbus import ModbusOptions
 from .industrial import MAX_CLUSTERS
 from .tags import POWER_OFFSET
@@ -55,7 +55,7 @@ class AlphaEssOptions(ModbusOptions):
     """With the industrial block: how many clusters have tags from the start."""
     schedule_writes_per_hour: int = Field(120, ge=1, le=100_000)
     """Limits wear on the flash memory that holds the schedule."""
-    time_zone: str = Field("UTC", max_length=64)
+    time_zone: TimeZone = "UTC"
     """The zone of the device's clock, such as Europe/Berlin."""
 
     @field_validator("model", mode="before")
@@ -64,12 +64,3 @@ class AlphaEssOptions(ModbusOptions):
         return (
             model.lower().replace("-", "_").replace(" ", "_") if isinstance(model, str) else model
         )
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise ValueError("unknown time zone; use a name such as Europe/Berlin") from None
-        return name

@@ -2,13 +2,13 @@
 
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from ..sdk import Options
+from ..sdk import Options, TimeZone
 
 
 class UpsOptions(Options):
-    time_zone: str = Field("UTC", max_length=64)
+    time_zone: TimeZone = "UTC"
     """The zone that the UPS's clock and log are kept in, such as Europe/Rome."""
     settings_interval: float = Field(30, gt=0, le=3600)
     """Seconds between reads of the settings, counters, events, clock and calendar."""
@@ -18,15 +18,6 @@ class UpsOptions(Options):
     """How many calendar steps are tags."""
     battery_test_timeout: float = Field(40, gt=0, le=600)
     """Seconds to wait for the end of a battery test. Nothing is polled meanwhile."""
-
-    @field_validator("time_zone")
-    @classmethod
-    def _require_known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"{name!r} is not a time zone; use one like Europe/Rome") from None
-        return name
 
     @property
     def zone(self) -> ZoneInfo:

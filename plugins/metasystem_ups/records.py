@@ -249,8 +249,8 @@ _SLOW = (
     Record(
         56,
         (
-            Field("outlet.1.time_on_battery"),
-            Field("outlet.2.time_on_battery"),
+            Field("outlet.1.minutes_on_battery"),
+            Field("outlet.2.minutes_on_battery"),
             *_flags("outlet", "1.off_at_reserve", "2.off_at_reserve"),
         ),
         Family.DHEA,

@@ -178,7 +178,7 @@ _LOG_ENTRY = [
     _code("slot", "Where the entry lies in the UPS's memory"),
 ]
 _OUTLET = [
-    Tag("time_on_battery", "Switch off after this long on battery", unit="min", range=(0, 255)),
+    Tag("minutes_on_battery", "Switch off after this long on battery", unit="min", range=(0, 255)),
     _flag("off_at_reserve", "Switch off when the battery reaches its reserve"),
 ]
 

@@ -17,12 +17,14 @@ from .errors import (
     Refused,
 )
 from .links.ports import CanPort, StreamPort
-from .links.settings import LinkType, Options
+from .links.settings import LinkType
 from .links.slcan import CanFrame
+from .options import Options
 from .plugin import API_VERSION, Example, Plugin, hookimpl
 from .rota import Rota
 from .simulator import Simulator
 from .table import Row, TableError, read_table
+from .time_zone import TimeZone
 
 __all__ = [
     "API_VERSION",
@@ -55,6 +57,7 @@ __all__ = [
     "StreamPort",
     "TableError",
     "Tag",
+    "TimeZone",
     "Timing",
     "Type",
     "Value",

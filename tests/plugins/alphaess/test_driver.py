@@ -300,6 +300,13 @@ async def test_the_reserve_is_written_only_at_a_known_scale(options, raw):
         assert list(rig.simulator.writes) == [f"holding 0x0850 = [{raw}] (function 16)"] * bool(raw)
 
 
+async def test_no_model_vouches_for_the_scale_of_the_mec_reserve():
+    async with ess(model="storion_t10", blocks=["mec"]) as rig:
+        await rig.read("battery.soc")
+        result = await rig.write({"mec.schedule.reserve_soc": 20})
+        assert (result.outcome, len(rig.simulator.writes)) == (Outcome.OUT_OF_RANGE, 0)
+
+
 @pytest.mark.parametrize("quirk", ["refuse_writes", "ignore_writes"])
 async def test_a_dispatch_that_is_refused_or_ignored_fails(quirk):
     """https://github.com/dxoverdy/Alpha2MQTT/issues/6"""

@@ -98,7 +98,9 @@ async def test_the_whole_document_is_read_and_nothing_else():
 
 
 async def test_each_setting_and_output_is_written_to_its_own_registers():
-    async with Rig(PLUGIN, options=EVERYTHING | {"clusters": 0}, poll_interval=20) as rig:
+    scales = {"mec.schedule.reserve_soc": 0.1, "mec.schedule.charge_stop_soc": 0.1}
+    options = EVERYTHING | {"clusters": 0, "scales": scales}
+    async with Rig(PLUGIN, options=options, poll_interval=20) as rig:
         rig.simulator.steady = True
         await rig.read("calibration.pv_power")
         for name, point in rig.tags.items():
@@ -197,5 +199,5 @@ def test_a_scale_for_the_wrong_tag_is_refused(name, complaint):
 
 @pytest.mark.parametrize("zone", ["Mars/Olympus", "../x", "", "Europe"])
 def test_an_unknown_time_zone_is_refused(zone):
-    with pytest.raises(ValidationError, match="unknown time zone"):
+    with pytest.raises(ValidationError, match="is not a time zone"):
         AlphaEssOptions(time_zone=zone)

@@ -74,8 +74,8 @@ WITH_CLOCK = {
 }  # fmt: skip
 OUTLETS = {
     56: ("02 02 38 3a", "05 ff 01 00",
-         group("outlet.1", time_on_battery=5, off_at_reserve=True)
-         | group("outlet.2", time_on_battery=255, off_at_reserve=False)),
+         group("outlet.1", minutes_on_battery=5, off_at_reserve=True)
+         | group("outlet.2", minutes_on_battery=255, off_at_reserve=False)),
 }  # fmt: skip
 FAMILIES = {
     UNKNOWN: COMMON,

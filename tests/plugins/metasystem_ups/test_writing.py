@@ -42,7 +42,7 @@ WRITES = [
     (MEGALINE, "clock.time", datetime(2025, 6, 28, 22, 30, 45, tzinfo=UTC),
      "02 09 30 25 06 29 00 30 45 00 02"),
     (MEGALINE, "calendar.enabled", True, "02 03 36 01 3a"),
-    (DHEA, "outlet.1.time_on_battery", 5, "02 06 37 05 14 00 01 57"),
+    (DHEA, "outlet.1.minutes_on_battery", 5, "02 06 37 05 14 00 01 57"),
     (DHEA, "outlet.2.off_at_reserve", False, "02 06 37 0a 14 00 00 5b"),
     (WHAD, "battery.external_cabinets", 2, "02 03 3b 02 40"),
 ]  # fmt: skip
