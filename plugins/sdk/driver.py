@@ -11,7 +11,8 @@ from ...address_space.values import Value
 from .errors import OptionError
 from .files import FileError
 from .links.ports import CanPort, StreamPort
-from .links.settings import LinkType, Options
+from .links.settings import LinkType
+from .options import Options
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 

@@ -7,7 +7,8 @@ from typing import Any
 import pluggy
 
 from .driver import Driver
-from .links.settings import LinkType, Options
+from .links.settings import LinkType
+from .options import Options
 from .simulator import Simulator
 
 API_VERSION = 1

@@ -1,19 +1,30 @@
 """The `links` section of the configuration."""
 
-from typing import Literal
+import re
+from ipaddress import ip_address
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
+
+from ..options import Options
 
 LinkType = Literal["serial", "tcp", "can"]
 SPEED_KEYS = {"serial": "baudrate", "can": "bitrate"}
 
 
-class Options(BaseModel):
-    """Base of a plugin's options: a pydantic model that refuses unknown keys."""
-
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
+def check_host(host: str) -> str:
+    """Return `host` if it is an IP address or could be a name, or raise ValueError."""
+    try:
+        ip_address(host)
+    except ValueError:
+        # The system would take 192.0.2.010 for 192.0.2.8, and 192.0.2 for 192.0.0.2.
+        if re.fullmatch(r"[0-9.]+", host):
+            raise ValueError(
+                "an IP address is four numbers to 255, without leading zeros"
+            ) from None
+        if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", host):
+            raise ValueError("a host is only a name or an IP address, such as 127.0.0.1") from None
+    return host
 
 
 class SerialSettings(Options):
@@ -39,7 +50,7 @@ class TcpSettings(Options):
     """A Modbus TCP device, or a serial device server in raw mode."""
 
     type: Literal["tcp"]
-    host: str = Field(min_length=1, max_length=253)
+    host: Annotated[str, Field(min_length=1, max_length=253), AfterValidator(check_host)]
     port: int = Field(ge=1, le=65535)
     baudrate: int | None = Field(None, ge=50, le=12_000_000)
     """The speed behind a device server, so that time-outs allow for it."""

@@ -4,7 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from ..links.settings import LinkType, Options
+from ..links.settings import LinkType
+from ..options import Options
 from .frames import Framing
 
 

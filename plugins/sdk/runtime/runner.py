@@ -21,9 +21,10 @@ from ..files import read_text
 from ..links.can import CanLink
 from ..links.link import Link
 from ..links.ports import CanPort, StreamPort, Traffic
-from ..links.settings import LinkType, Options
+from ..links.settings import LinkType
 from ..links.stream import StreamLink
 from ..links.turns import Turns
+from ..options import Options
 from ..plugin import Plugin
 from .status import STATUS, TEST_FLOAT, TEST_PATTERN, WRAP_16, WRAP_32
 from .write_queue import Result, Step, WriteQueue
