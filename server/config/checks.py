@@ -24,9 +24,22 @@ def modbus_units(devices: Mapping[str, DeviceSettings]) -> Iterator[Problem]:
 def listen_addresses(sections: Mapping[str, Section]) -> Iterator[Problem]:
     owners: dict[Address, str] = {}
     for name, section in sections.items():
-        address = getattr(section, "listen", None)
-        if address and address.port and (owner := owners.setdefault(address, name)) != name:
-            yield Problem((name, "listen"), f"{owner} listens on {address}; choose another port")
+        if address := getattr(section, "listen", None):
+            if taken := next(filter(address.clashes_with, owners), None):
+                message = f"{owners[taken]} listens on {taken}; choose another port"
+                yield Problem((name, "listen"), message)
+            owners.setdefault(address, name)
+
+
+def can_interfaces(links: Mapping[str, LinkSettings]) -> Iterator[Problem]:
+    for name, link in links.items():
+        if isinstance(link, CanSettings):
+            from can.interfaces import BACKENDS  # slow to import, and most sites have no CAN
+
+            if link.interface not in BACKENDS:
+                advice = "name a kind of adapter, such as socketcan, slcan or pcan"
+                message = f"python-can has no interface {link.interface!r}; {advice}"
+                yield Problem(("links", name, "interface"), message)
 
 
 def distinct_ports(links: Mapping[str, LinkSettings]) -> Iterator[Problem]:

@@ -1,6 +1,6 @@
 """What each server's section of the configuration is built from."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from ipaddress import ip_address
 from pathlib import Path
@@ -10,6 +10,7 @@ from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
 from ...address_space.space import AddressSpace
 from ...plugins.sdk import Options
+from ...plugins.sdk.links.settings import check_host
 from .problems import Problem
 
 
@@ -28,12 +29,17 @@ class Address:
         except ValueError:
             return self.host == "localhost"
 
+    def clashes_with(self, other: "Address") -> bool:
+        hosts = {self.host, other.host}
+        shared = len(hosts) == 1 or ("0.0.0.0" in hosts and ":" not in "".join(hosts))
+        return shared and self.port == other.port != 0
+
 
 def _parse_address(text: object) -> Address:
     host, _, port = str(text).rpartition(":")
     if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) <= 65535):
         raise ValueError("expected a host and a port up to 65535, such as 127.0.0.1:4840")
-    return Address(host.removeprefix("[").removesuffix("]"), int(port))
+    return Address(check_host(host.removeprefix("[").removesuffix("]")), int(port))
 
 
 Listen = Annotated[
@@ -50,4 +56,8 @@ class Section(Options):
 
         Keys are relative to this section.
         """
+        return ()
+
+    def doubts(self, tags: Collection[str]) -> Iterable[Problem]:
+        """What looks wrong, given these full tag names, but may be meant. Keys are as above."""
         return ()

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from fnmatch import fnmatchcase, translate
+from fnmatch import translate
 from typing import TypeVar
 
 from ...address_space.device import Device, Observer
@@ -91,9 +91,8 @@ class History(Observer):
         self._matches = re.compile("|".join(map(translate, settings.tags)) or "(?!)").match
         self._release([point for point in self._kept if not self._matches(point.path)])
         self._keep(self._core.space.points.values())
-        for pattern in settings.tags:
-            if not any(fnmatchcase(point.path, pattern) for point in self._kept):
-                log.warning("history: %r matches no tag so far", pattern)
+        for doubt in settings.doubts([point.path for point in self._kept]):
+            log.warning("history: %s", doubt.message)
 
     def keeps(self, point: Point) -> bool:
         return point in self._kept

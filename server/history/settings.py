@@ -1,6 +1,6 @@
 """The `history` section of the configuration."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -28,3 +28,8 @@ class HistorySettings(Section):
             if not (device.startswith("*") or any(fnmatchcase(d, device) for d in space.devices)):
                 message = f"{pattern!r} starts with no device's name"
                 yield Problem(("tags", index), message + suggest(device, space.devices))
+
+    def doubts(self, tags: Collection[str]) -> Iterator[Problem]:
+        for index, pattern in enumerate(self.tags):
+            if not any(fnmatchcase(tag, pattern) for tag in tags):
+                yield Problem(("tags", index), f"{pattern!r} matches no tag so far")
