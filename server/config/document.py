@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -12,7 +12,8 @@ from .problems import ConfigError, Key, Problem
 
 MAX_SIZE = 1 << 20
 MAX_DEPTH = 20
-MAX_VALUES = 200_000  # with aliases expanded
+MAX_VALUES = 200_000  # and keys, with aliases expanded
+MAX_CHARACTERS = 4 << 20  # likewise
 
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _MERGE = "<<"
@@ -32,6 +33,16 @@ _HINTS = {
     "alias": "put a pattern that starts with * in quotes",
     "alphabetic or numeric": "put a pattern that starts with * in quotes",
 }
+
+
+class _Size(NamedTuple):
+    values: int
+    characters: int
+    levels: int
+
+
+_LIMITS = ((MAX_VALUES, "keys and values"), (MAX_CHARACTERS, "characters"), (MAX_DEPTH, "levels"))
+_ENDLESS = _Size(0, 0, MAX_DEPTH + 1)
 
 
 @dataclass
@@ -63,7 +74,7 @@ def parse_document(text: str, path: Path) -> Document:
     # Text pasted from a web page or a word processor is indented with no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+", lambda match: " " * len(match[0]), text)
     try:
-        _check_nesting(text)
+        _check_limits(text, path)
         if root := yaml.compose(text, _Loader):
             document.data = _Builder(document).build(root, ())
     except yaml.MarkedYAMLError as error:
@@ -82,31 +93,48 @@ def _refuse(message: str, where: Any) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=message, problem_mark=where.start_mark)
 
 
-def _check_nesting(text: str) -> None:
-    """The composer recurses, so the depth is measured before it runs."""
-    depth = 0
+def _check_limits(text: str, path: Path) -> None:
+    """Measures what aliases stand for without expanding them, and before the composer recurses."""
+    values = characters = 0
+    anchors: dict[str | None, _Size] = {}
+    unfinished: list[tuple[str | None, _Size]] = []  # each with the counts at its start
+    deepest = [0]  # within the document, and within each of those
     for event in yaml.parse(text, _Loader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > MAX_DEPTH:
-            raise _refuse(f"it is nested deeper than the limit of {MAX_DEPTH}", event)
+        size = _Size(0, 0, 0)
+        if isinstance(event, yaml.ScalarEvent):
+            size = anchors[event.anchor] = _Size(1, len(event.value), 0)
+        elif isinstance(event, yaml.AliasEvent):
+            size = anchors.get(event.anchor, size)
+        elif isinstance(event, yaml.CollectionStartEvent):
+            anchors[event.anchor] = _ENDLESS  # for an alias within what it names
+            unfinished.append((event.anchor, _Size(values, characters, len(unfinished))))
+            deepest.append(0)
+            size = _Size(1, 0, 0)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, start = unfinished.pop()
+            size = _Size(0, 0, deepest.pop() - start.levels)
+            anchors[anchor] = _Size(
+                values - start.values, characters - start.characters, size.levels
+            )
+        values, characters = values + size.values, characters + size.characters
+        deepest[-1] = max(deepest[-1], len(unfinished) + size.levels)
+        for count, (limit, what) in zip((values, characters, deepest[-1]), _LIMITS, strict=True):
+            if count > limit:
+                message = f"it is over the limit of {limit} {what}, counting what aliases stand for"
+                line = event.start_mark.line + 1 if event.start_mark else None
+                raise ConfigError([Problem((), message, path, line)])
 
 
 class _Builder:
     def __init__(self, document: Document) -> None:
         self._document = document
-        self._values = 0
 
-    def build(self, node: yaml.Node, key: Key, depth: int = 0) -> Any:
-        self._values += 1
-        if self._values > MAX_VALUES or depth > MAX_DEPTH:
-            limits = f"{MAX_VALUES} values or {MAX_DEPTH} levels"
-            raise _refuse(f"with its aliases expanded it is over the limit of {limits}", node)
+    def build(self, node: yaml.Node, key: Key) -> Any:
         self._document.lines.setdefault(key, node.start_mark.line + 1)
         if isinstance(node, yaml.MappingNode):
-            return self._mapping(node, key, depth + 1)
+            return self._mapping(node, key)
         if isinstance(node, yaml.SequenceNode):
-            return [self.build(item, (*key, n), depth + 1) for n, item in enumerate(node.value)]
+            return [self.build(item, (*key, n)) for n, item in enumerate(node.value)]
         assert isinstance(node, yaml.ScalarNode)
         if not node.style:
             for pattern, convert in _SCALARS:
@@ -114,7 +142,7 @@ class _Builder:
                     return convert(node.value)
         return node.value
 
-    def _mapping(self, node: yaml.MappingNode, key: Key, depth: int) -> dict[str, Any]:
+    def _mapping(self, node: yaml.MappingNode, key: Key) -> dict[str, Any]:
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         seen: dict[str, int] = {}
@@ -127,11 +155,12 @@ class _Builder:
                 for source in value_node.value if is_list else [value_node]:
                     if not isinstance(source, yaml.MappingNode):
                         raise _refuse("only a mapping can be merged", source)
-                    merged = self.build(source, key, depth) | merged
+                    for inherited, value in self.build(source, key).items():
+                        merged.setdefault(inherited, value)
             elif name in seen:
                 message = f"this key is on line {seen[name]} already; remove or rename one"
                 self._document.problems.append(Problem((*key, name), message, line=line))
             else:
                 seen[name] = self._document.lines[(*key, name)] = line
-                own[name] = self.build(value_node, (*key, name), depth)
+                own[name] = self.build(value_node, (*key, name))
         return merged | own

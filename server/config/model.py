@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ...plugins.sdk import Options
 from ...plugins.sdk.links.settings import LinkSettings
@@ -13,6 +13,7 @@ from ..web.settings import WebSettings
 from .section import Section
 
 MAX_DEVICES = 1000
+MAX_TAGS = 1_000_000  # of all devices together
 
 NAME = "^[a-z][a-z0-9_]{0,63}$"
 Seconds = Annotated[float, Field(ge=0.001, le=86_400)]
@@ -50,6 +51,13 @@ class Outline(Options):
     history: Any = None
     links: dict[str, Any] = Field(default_factory=dict, max_length=MAX_DEVICES)
     devices: dict[str, Any] = Field(default_factory=dict, max_length=MAX_DEVICES)
+
+    @field_validator("state_dir")
+    @classmethod
+    def _refuse_home(cls, folder: str) -> str:
+        if folder.startswith("~"):
+            raise ValueError("~ differs between you and the service; give the whole path")
+        return folder
 
 
 class Config(Outline):

@@ -7,6 +7,9 @@ from pathlib import Path
 
 Key = tuple[str | int, ...]
 
+MAX_LISTED = 100
+"""The search ends once it has found more mistakes, as each suggestion takes time."""
+
 
 @dataclass(frozen=True, slots=True)
 class Problem:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ from ...plugins.sdk.runtime.runner import DeviceSpec, Runner, resolve_timing
 from ..plugin_host import Catalogue, discover
 from . import checks
 from .document import Document, read_document
-from .model import MAX_DEVICES, NAME, SECTIONS, Config, DeviceSettings, Outline
-from .problems import ConfigError, Key, Problem, suggest
+from .model import MAX_DEVICES, MAX_TAGS, NAME, SECTIONS, DeviceSettings, Outline
+from .problems import MAX_LISTED, ConfigError, Key, Problem, suggest
 from .section import Section
 from .validation import validate
 
@@ -41,6 +42,10 @@ class Site:
     broken: list[Problem] = field(default_factory=list)
     """Devices left out because their plugin failed. `run` carries on without them."""
 
+    def __str__(self) -> str:
+        devices = len(self.runners)
+        return f"{devices} device{'s' * (devices != 1)}, {len(self.space.points)} tags"
+
 
 def load_site(path: Path, catalogue: Catalogue | None = None) -> Site:
     """Raises ConfigError, with every mistake that can be found."""
@@ -52,16 +57,22 @@ def build_site(document: Document, catalogue: Catalogue | None = None) -> Site:
     site = builder.build()
     site.broken = [document.locate(problem) for problem in site.broken]
     if builder.problems:
-        located = [*map(document.locate, builder.problems), *site.broken]
-        raise ConfigError(sorted(located, key=lambda p: (p.file != document.path, p.line or 0)))
+        located = [*map(document.locate, builder.problems[:MAX_LISTED]), *site.broken]
+        located.sort(key=lambda problem: (problem.file != document.path, problem.line or 0))
+        if len(builder.problems) > MAX_LISTED:
+            located.append(Problem((), f"only {MAX_LISTED} mistakes are listed", document.path))
+        raise ConfigError(located)
     return site
 
 
 def state_dir_of(path: Path) -> Path:
     """Where a configuration keeps its state, whatever else is wrong with it."""
-    data = read_document(path).data
-    name = data.get("state_dir") if isinstance(data, dict) else None
-    return path.absolute().parent / str(name or Config.model_fields["state_dir"].default)
+    document = read_document(path)
+    name = document.data.get("state_dir") if isinstance(document.data, dict) else None
+    problems: list[Problem] = []
+    if outline := validate(Outline, {"version": 1, "state_dir": name}, (), problems):
+        return path.absolute().parent / outline.state_dir
+    raise ConfigError([*map(document.locate, problems)])
 
 
 class _Builder:
@@ -85,7 +96,14 @@ class _Builder:
         links = {name: self._link(name, raw) for name, raw in _entries(data, "links").items()}
         devices = _entries(data, "devices")
         for name, raw in devices.items():
+            if len(self.problems) > MAX_LISTED:
+                return site
             self._device(name, raw, links)
+            if len(site.space.points) > MAX_TAGS:
+                self._report(
+                    ("devices", name), f"the devices are over the limit of {MAX_TAGS} tags"
+                )
+                return site
         self.problems += checks.modbus_units(site.devices)
         self.problems += checks.listen_addresses(site.sections)
         for name, link in links.items():
@@ -93,6 +111,7 @@ class _Builder:
             if link and users:
                 site.links[name] = checks.share_link(name, link, users, self.problems)
         self.problems += checks.distinct_ports(site.links)
+        self.problems += checks.can_interfaces(site.links)
         if len(site.runners) == len(devices):  # else sound tag names would be called unknown
             for name, section in site.sections.items():
                 found = section.problems(site.space, site.directory)
@@ -117,6 +136,8 @@ class _Builder:
             hint = f", such as {better!r}" if re.fullmatch(NAME, better) else ""
             rule = "a lower-case letter, then up to 63 such letters, digits or underscores"
             self._report(key, f"a device's name is {rule}{hint}")
+        if isinstance(raw, dict):
+            raw = self._without_strays(key, raw)
         settings = validate(DeviceSettings, raw, key, self.problems)
         if settings is None and isinstance(raw, dict):
             # Go on without the keys at fault, to find the mistakes that lie behind them.
@@ -130,6 +151,16 @@ class _Builder:
             self._report((*key, "link"), unknown + suggest(settings.link, links))
         if plugin := self._plugin(settings.plugin, (*key, "plugin")):
             self._runner(name, settings, plugin, links.get(settings.link or ""))
+
+    def _without_strays(self, key: Key, raw: dict[str, Any]) -> dict[str, Any]:
+        """Report keys that belong elsewhere: taken for unknown, `unit` suggests `modbus_unit`."""
+        homes = {n: "in the link" for kind in _LINK_TYPES.values() for n in kind.model_fields}
+        if plugin := self._catalogue.plugins.get(str(raw.get("plugin"))):
+            homes |= dict.fromkeys(plugin.options.model_fields, "under options")
+        strays = [n for n in raw if n in homes and n not in (*DeviceSettings.model_fields, "type")]
+        for name in strays:
+            self._report((*key, name), f"this key belongs {homes[name]}")
+        return {name: value for name, value in raw.items() if name not in strays}
 
     def _plugin(self, name: str, key: Key) -> Plugin | None:
         plugins, faults = self._catalogue.plugins, self._catalogue.faults
@@ -174,7 +205,7 @@ class _Builder:
         else:
             site.runners[name] = runner
             site.space.add(runner.device)
-            self.problems += checks.writable(runner.device)
+            self.problems += islice(checks.writable(runner.device), MAX_LISTED + 1)
             self.problems += checks.timing(runner)
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from .problems import Key, Problem, suggest
+from .problems import MAX_LISTED, Key, Problem, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -16,6 +16,17 @@ _MESSAGES = {
     "tuple_type": "expected a list, such as [a, b]",
     "list_type": "expected a list, such as [a, b]",
     "string_type": "expected text; put it in quotes",
+    "string_too_short": "it is empty",
+}
+_EXPECTED = {
+    "float_parsing": "a number without a unit, such as 0.5",
+    "int_parsing": "a whole number",
+    "int_from_float": "a whole number",
+    "bool_parsing": "true or false",
+    "greater_than": "over {gt}",
+    "greater_than_equal": "at least {ge}",
+    "less_than": "under {lt}",
+    "less_than_equal": "at most {le}",
 }
 
 
@@ -29,8 +40,12 @@ def validate(model: type[Model], data: object, key: Key, problems: list[Problem]
         errors = error.errors(include_url=False)
     found: dict[Key, Problem] = {}
     for details in errors:
+        if len(problems) + len(found) > MAX_LISTED:
+            break
         where = (*key, *_key_in(data, details["loc"], details["type"] == "missing"))
-        found.setdefault(where, Problem(where, _explain(model, details)))
+        # pydantic calls a list too short once it has dropped the entries at fault.
+        if details["type"] != "too_short" or not any(other[:-1] == where for other in found):
+            found.setdefault(where, Problem(where, _explain(model, details)))
     problems += found.values()
     return None
 
@@ -53,9 +68,12 @@ def _explain(model: type[BaseModel], details: Mapping[str, Any]) -> str:
     if kind in _MESSAGES:
         return _MESSAGES[kind]
     message = details["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
-    if kind == "value_error" or isinstance(details["input"], dict | list):
+    if kind in _EXPECTED:
+        message = "expected " + _EXPECTED[kind].format_map(details.get("ctx", {}))
+    given = details["input"]
+    if kind == "value_error" or isinstance(given, dict | list):
         return str(message)
-    return f"{message}, not {str(details['input'])[:60]!r}"
+    return f"{message}, not {repr(given[:60]) if isinstance(given, str) else str(given).lower()}"
 
 
 def _keys_beside(model: type[BaseModel], location: Key) -> list[str]:

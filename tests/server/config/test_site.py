@@ -1,5 +1,7 @@
 import codecs
+import difflib
 import random
+from unittest.mock import Mock
 
 import pytest
 
@@ -92,6 +94,18 @@ def test_a_code_page_is_not_guessed_in_silence(load, caplog):
         ('["water.*"', '["watre.*"', "15: devices.heater1.writable[0]: 'watre.*' matches nothing"),
         ("tank.drain", "tank.dr*", "15: devices.heater1.writable[1]: 'tank.dr*' matches only what"),
         ("tank.drain", "water.energy", "15: devices.heater1.writable[1]: 'water.energy' is read-"),
+        ("version: 1", "version: '1'", "1: version: expected 1, not '1'"),
+        ("état", "~/state", "2: state_dir: ~ differs between you and the service"),
+        ("127.0.0.1:4840", "opc.tcp://127.0.0.1:4840", "3: opcua.listen: a host is only a name"),
+        ("127.0.0.1:4840", "127.0.0.300:4840", "3: opcua.listen: an IP address is four numbers"),
+        ("127.0.0.1:4840", "0.0.0.0:5020", "4: modbus.listen: opcua listens on 0.0.0.0:5020"),
+        ("[sign_and_encrypt]", "[None]", "3: opcua.security[0]: expected 'sign_and_encrypt', "),
+        ("socketcan", "can0", "9: links.can0.interface: python-can has no interface 'can0'"),
+        ("010", "true", "14: devices.heater1.modbus_unit: expected a number, not true"),
+        ("010", "300", "14: devices.heater1.modbus_unit: expected at most 255, not 300"),
+        ("k: can0}", "k: can0, timeout: 5ms}", "16: devices.rect1.timeout: expected a number with"),
+        ("k: can0}", "k: can0, modules: 2}", "16: devices.rect1.modules: this key belongs under"),
+        ("k: can0}", "k: can0, bitrate: 1}", "16: devices.rect1.bitrate: this key belongs in the"),
         ("    link: com1", "\tlink: com1", "13: not valid YAML"),
         ("tank.drain", "*.drain", "15: not valid YAML"),
     ],
@@ -99,6 +113,21 @@ def test_a_code_page_is_not_guessed_in_silence(load, caplog):
 def test_a_mistake_is_named_with_its_line_and_key(load, old, new, expected):
     [found] = mistakes(load, VALID.replace(old, new))
     assert found.startswith(expected)
+
+
+def with_host(host):
+    return VALID.replace("links:", f"links:\n  lan: {{type: tcp, host: '{host}', port: 502}}")
+
+
+@pytest.mark.parametrize("host", ["192.0.2.10", "::1", "fe80::1%eth0", "ess_1", "3a.example."])
+def test_a_host_is_a_name_or_an_address(load, host):
+    assert str(load(with_host(host))).startswith("2 devices, ")
+
+
+@pytest.mark.parametrize("host", ["192.0.2.010", "192.0.2", "192.0.2.10:502", "tcp://a", "a b"])
+def test_what_is_no_host_is_refused(load, host):
+    [found] = mistakes(load, with_host(host))
+    assert found.startswith("8: links.lan.host: a")
 
 
 def test_every_mistake_is_reported_at_once(load):
@@ -124,32 +153,75 @@ BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
 )
 
 
+def repeated(value):
+    return f"a: &a {value}\nb: [{'*a,' * 50_000}]"
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (BOMB, "aliases expanded"),
-        ("a: &a [*a]", "aliases expanded"),
-        ("a: " + "[" * 100_000, "nest"),
-        ("- " * 100_000, "nested deeper"),
+        (BOMB, "6: it is over the limit of 200000 keys and values"),
+        (repeated("x" * 400_000), "limit of 4194304 characters"),
+        (repeated("{? " + "x" * 400_000 + ": 1}"), "limit of 4194304 characters"),
+        (repeated("{" + "same: 1," * 1000 + "}"), "keys and values"),
+        (repeated("{" + "<<: []," * 1000 + "}"), "keys and values"),
+        ("a: &a [*a]", "limit of 20 levels"),
+        ("a: &a " + "[" * 10 + "]" * 10 + "\nb: " + "[" * 10 + "*a" + "]" * 10, "2: it is over"),
+        ("{a: " * 100_000, "limit of 20 levels"),
+        ("- " * 100_000, "limit of 20 levels"),
         ("#" * (MAX_SIZE + 1), "larger than the limit"),
         (b"PK\x03\x04", "workbook or an archive"),
         ("", "tagbridge init"),
     ],
-    ids=["alias bomb", "alias loop", "deep", "deep block", "large", "zip", "empty"],
+    ids=lambda value: ascii(value)[:20],
 )
 def test_what_is_no_configuration_is_refused(load, data, cause):
     assert cause in mistakes(load, data)[0]
+
+
+def test_aliases_may_reach_the_limit_of_levels(load):
+    text = "a: &a " + "[" * 10 + "]" * 10 + "\nb: " + "[" * 9 + "*a" + "]" * 9
+    assert "2: b: unknown key" in "".join(mistakes(load, text))
+
+
+def test_own_keys_go_over_merged_ones_and_the_first_merged_over_the_next(load):
+    merged = "<<: [{timeout: 2, modbus_unit: 3}, {timeout: 4, poll_interval: 5}]"
+    device = load(VALID.replace("link: com1", f"link: com1\n    {merged}")).devices["heater1"]
+    assert (device.modbus_unit, device.timeout, device.poll_interval) == (10, 2, 5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        VALID + "".join(f"key{n}: 1\n" for n in range(1000)),
+        VALID + "".join(f"  d{n}: {{plugin: nothing}}\n" for n in range(900)),
+        VALID.replace("tank.drain", "nothing," * 1000),
+    ],
+    ids=["keys", "devices", "writable"],
+)
+def test_the_search_for_mistakes_ends_at_a_hundred(load, text, monkeypatch):
+    search = Mock(wraps=difflib.get_close_matches)
+    monkeypatch.setattr(difflib, "get_close_matches", search)
+    assert mistakes(load, text)[100:] == ["only 100 mistakes are listed"]
+    assert search.call_count == 101
+
+
+def test_the_tags_of_all_devices_are_limited(load, monkeypatch):
+    monkeypatch.setattr("tagbridge.server.config.site.MAX_TAGS", 100)
+    assert mistakes(load, VALID) == [
+        "16: devices.rect1: the devices are over the limit of 100 tags"
+    ]
 
 
 def test_a_mangled_file_gives_a_site_or_its_mistakes(load):
     chance = random.Random(1)
     scraps = [*"{}[]:,-&*!|>'\"#\n\t\0", "~", "null", "1e999", "-1", "<<: ", "? ", "é", "9" * 40]
     refused = 0
-    for _ in range(150):
+    for _ in range(300):
         start = chance.randrange(len(VALID))
         try:
             load(VALID[:start] + chance.choice(scraps) + VALID[start + chance.randrange(12) :])
         except ConfigError as error:
             refused += 1
             assert all(problem.file for problem in error.problems)
-    assert 100 < refused < 150
+    assert 200 < refused < 300

@@ -170,7 +170,7 @@ def test_every_mistake_is_reported_with_its_row(tmp_path):
         "a.identity.label,20,text": "text needs a count",
         "a.water.mode,20,u16,,,2": "u16 has a count of 1, not 2",
         "a.water.mode,20,u16,,1": "only bool and quality can take a bit",
-        "a.water.enabled,20,bool,,16": "bit: expected less than or equal to 15",
+        "a.water.enabled,20,bool,,16": "bit: expected at most 15",
         "a.water.enabled,20,bool,2": "bool takes no scale",
         "a.water.mode,20,u16,0": "must not be 0",
         "a.water.mode,400001,u16": "the reference 400001 is address 0",
