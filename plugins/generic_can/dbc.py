@@ -13,11 +13,12 @@ if TYPE_CHECKING:
 
 MAX_CHARACTERS = 4 << 20
 MAX_MULTIPLEXER_VALUES = 50_000
+MAX_MULTIPLEXER_LEVELS = 8
 MAX_MESSAGE_LENGTH = 64
 MAX_SIGNAL_BITS = 64
 MAX_PROBLEMS = 20
 
-_MULTIPLEXER_RANGES = re.compile(r"\bSG_MUL_VAL_\s+\d[^;]*")
+_MULTIPLEXER_RANGES = re.compile(r"\bSG_MUL_VAL_\s+(\d+)\s+(\w+)\s+(\w+)([^;]*)")
 _RANGE = re.compile(r"\b(\d+)\s*-\s*(\d+)")
 
 Named = TypeVar("Named")
@@ -57,16 +58,31 @@ def _parse(text: str) -> list["Message"]:
         database.add_dbc_string(text)
     except Exception as error:  # its parser lets all sorts through
         cause = "".join(char if char.isprintable() else " " for char in str(error)[:200])
-        raise OptionError("dbc", f"this is not a valid DBC file: {cause}") from None
+        raise OptionError(
+            "dbc", f"this is not a valid DBC file: {cause or type(error).__name__}"
+        ) from None
     return database.messages
 
 
 def _multiplexer_values(text: str) -> float:
-    return sum(
-        abs(float(last) - float(first)) + 1
-        for statement in _MULTIPLEXER_RANGES.findall(text)
-        for first, last in _RANGE.findall(statement)
-    )
+    """The values of a nested multiplexer count again for each value of the one above it."""
+    statements = [
+        (message, signal, above, sum(abs(float(b) - float(a)) + 1 for a, b in _RANGE.findall(rest)))
+        for message, signal, above, rest in _MULTIPLEXER_RANGES.findall(text)
+    ]
+    selectors = {(message, signal): (above, count) for message, signal, above, count in statements}
+    total = 0.0
+    for message, _, above, count in statements:
+        for _ in range(MAX_MULTIPLEXER_LEVELS):
+            if (message, above) not in selectors:
+                break
+            above, factor = selectors[message, above]
+            count *= factor or 1
+        else:
+            limit = f"the limit of {MAX_MULTIPLEXER_LEVELS}"
+            raise OptionError("dbc", f"multiplexers are nested deeper than {limit}")
+        total += count
+    return total
 
 
 def _unknown(name: str, names: Sequence[str]) -> str:

@@ -15,6 +15,7 @@ from typing import TypeVar
 Word = TypeVar("Word", bound=str)
 
 MAX_ROWS = 100_000
+MAX_LINES = 1_100_000  # a spreadsheet may save all its 1,048,576 rows, though blank
 MAX_COLUMNS = 256
 MAX_CELL = 4096
 MAX_TITLE_ROWS = 50
@@ -110,6 +111,8 @@ def read_table(text: str, required: Sequence[str], optional: Sequence[str] = ())
     Blank rows, rows that start with # and other columns are left out. A heading that looks like a
     misspelt optional column is refused, as its values would silently be lost.
     """
+    if text.count("\n") > MAX_LINES:
+        raise TableError(MAX_LINES + 1, f"the table is over the limit of {MAX_LINES} lines")
     delimiter, header_line, header = _find_header(text, required)
     places = _place_columns(header, header_line, [*required, *optional])
     found: list[tuple[int, dict[str, str]]] = []

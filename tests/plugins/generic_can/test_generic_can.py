@@ -227,6 +227,12 @@ def test_files_as_they_are_saved(device, save):
 
 
 OVERLAP = message("Flawed", 2, A=PLAIN, B='4|8@1+ (1,0) [0|0] ""')
+
+
+def nested(levels, values):
+    return "".join(f"SG_MUL_VAL_ 257 S{n + 1} S{n} 1-{values};" for n in range(levels))
+
+
 MISTAKES = {
     "describes no signals": HEAD + message(),
     "not a valid DBC file.*line 5": HEAD + message(S="0|8@1+ (1,0)"),
@@ -239,6 +245,8 @@ MISTAKES = {
     "of M would both be 'a_b'": HEAD + message(aB=PLAIN, A_B='8|8@1+ (1,0) [0|0] ""'),
     "stale_after to 120": HEAD + message(S=PLAIN) + CYCLE_TIME.format(1, 60_000),
     "multiplexer values": EXAMPLE + "SG_MUL_VAL_ 257 LowestVoltage Page 0-4000000000;",
+    "add up to more": EXAMPLE + nested(levels=3, values=40),
+    "nested deeper than the limit of 8": EXAMPLE + nested(levels=9, values=1),
     "limit of 4 MiB": EXAMPLE + " " * dbc.MAX_CHARACTERS,
 }
 

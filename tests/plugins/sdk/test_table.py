@@ -59,6 +59,7 @@ def test_a_spreadsheets_error_is_not_taken_for_a_comment(error):
         ("tag,address\n" + "a" * 5000, 2, "limit of 4096 characters"),
         ("tag,address\n" + "a," * 300, 2, "limit of 256 columns"),
         ("tag,address\n" + "a,1\n" * 11, 12, "limit of 10 rows"),
+        ("tag,address\n" + "\n" * 2_000_000, 1_100_001, "limit of 1100000 lines"),
         ("tag;address\na;40.001\n", 2, "address: '40.001' is ambiguous; write 40001"),
         ('tag,address\na,"1,000"\n', 2, "ambiguous"),
         ("tag;address;scale\na;1;0,5\nb;1.000;\n", 3, "ambiguous"),
