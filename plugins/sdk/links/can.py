@@ -71,10 +71,11 @@ class CanLink(Link[CanFrame]):
         import can
 
         settings = self._settings
-        arguments: dict[str, Any] = {"bitrate": settings.bitrate}
+        arguments: dict[str, Any] = {"bitrate": settings.bitrate, **settings.options}
         if settings.interface == "slcan":
-            arguments |= {"sleep_after_open": 0, "timeout": 0.1}
-        arguments |= settings.options
+            from .slcan_bus import SlcanBus
+
+            return SlcanBus(str(settings.channel), SEND_TIMEOUT, **arguments)
         return can.Bus(settings.channel, settings.interface, ignore_config=True, **arguments)
 
     def _read_slcan(self, descriptor: int, decoder: slcan.Decoder) -> None:
@@ -134,12 +135,5 @@ class CanLink(Link[CanFrame]):
 
 
 def _shut(bus: "can.BusABC") -> None:
-    port = getattr(bus, "serialPortOrig", None)
-    if port:
-        with contextlib.suppress(Exception):
-            port.reset_output_buffer()  # a frame whose write failed must not go out late
     with contextlib.suppress(Exception):
         bus.shutdown()
-    if port:
-        with contextlib.suppress(Exception):
-            port.close()  # shutdown leaves it open once the adapter is gone

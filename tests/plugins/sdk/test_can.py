@@ -1,6 +1,10 @@
 import asyncio
+import os
 import random
+import select
+import termios
 import threading
+import tty
 
 import can
 import pytest
@@ -80,3 +84,43 @@ async def test_an_interface_that_goes_down_is_reopened(bus):
     await until(lambda: link.counters.opens == 2)
     peer.send(can.Message(arbitration_id=5, is_extended_id=False))
     assert await until(lambda: link.heard) == [CanFrame(5, b"")]
+
+
+@pytest.fixture
+async def adapter():
+    """A link that is not started yet, and both ends of the pty that it is for."""
+    near, far = os.openpty()
+    tty.setraw(far)
+    settings = CanSettings(type="can", interface="slcan", channel=os.ttyname(far), bitrate=125000)
+    link = CanLink("can0", settings)
+    link.heard = []
+    link.receivers.append(link.heard.append)
+    yield link, near, far
+    termios.tcflow(far, termios.TCOON)
+    await link.stop()
+    os.close(near)
+    os.close(far)
+
+
+async def test_an_adapter_that_takes_no_data_fails_to_open_and_is_tried_again(adapter):
+    link, _, far = adapter
+    termios.tcflow(far, termios.TCOOFF)
+    link.start()
+    assert "takes no more data" in await until(lambda: link.failure)
+    termios.tcflow(far, termios.TCOON)
+    await until(lambda: link.is_open)
+
+
+async def test_frames_from_before_an_adapter_was_open_are_dropped(adapter, monkeypatch):
+    link, near, far = adapter
+
+    def hear_while_opening(_):
+        os.write(near, b"t0010\r")
+        assert select.select([far], [], [], 20)[0]
+
+    monkeypatch.setattr("can.interfaces.slcan.slcanBus.open", hear_while_opening)
+    link.start()
+    await until(lambda: link.is_open)
+    os.write(near, b"t0020\r")
+    await until(lambda: CanFrame(2, b"") in link.heard)
+    assert link.heard == [CanFrame(2, b"")]
