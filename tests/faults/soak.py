@@ -78,6 +78,14 @@ def show(name, figure):
     print(f"{name:<58}{figure}", flush=True)
 
 
+def show_violations(violations):
+    seen = Counter()
+    for where, kind, detail in violations:
+        seen[where, kind] += 1
+        if seen[where, kind] <= SHOWN:
+            print(where, kind, detail, sep=": ", flush=True)
+
+
 def show_figures(running, counts):
     by_mishap = Counter()
     for (_, mishap), count in running.struck.items():
@@ -100,13 +108,15 @@ async def soak(folder, minutes, seed):
         try:
             async with campaign(site, seed) as running:
                 gc.freeze()  # a full collection would hold up all simulators
-                run, rests = Soak(site, running, seed), []
+                run, rests, shown = Soak(site, running, seed), [], 0
                 print("lap  megabytes  tasks  threads  descriptors  violations")
                 for lap in range(1, laps + 1):
                     await run.lap(minutes / laps)
                     rests.append(await at_rest(site))
                     row = (lap, *astuple(rests[-1]), len(running.observer.complaints))
                     print("{:3} {:10.1f} {:6} {:8} {:12} {:11}".format(*row), flush=True)
+                    show_violations(running.observer.complaints[shown:])
+                    shown = len(running.observer.complaints)
             show_figures(running, run.counts)
             violations = running.observer.complaints + [
                 ("gateway", "leak", x) for x in leaks(rests)
@@ -135,9 +145,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         violations = asyncio.run(soak(Path(folder), arguments.minutes, arguments.seed))
     show("violations", len(violations))
-    for _, alike in itertools.groupby(sorted(violations, key=lambda v: v[:2]), lambda v: v[:2]):
-        for violation in itertools.islice(alike, SHOWN):
-            print(*violation, sep=": ")
+    show_violations(violations)
     return bool(violations)
 
 
