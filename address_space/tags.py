@@ -65,6 +65,15 @@ class Tag:
 
     def __post_init__(self) -> None:
         _check_name(self.name)
+        # Caught here, a slip stays with its plugin. Later it would be raised inside a server.
+        if not (isinstance(self.description, str) and isinstance(self.type, Type)):
+            raise TypeError(f"{self.name}: after the name come a description, then a Type")
+        if not isinstance(self.unit, str):
+            raise TypeError(f"{self.name}: unit must be text")
+        if self.states is not None and not isinstance(self.states, Mapping):
+            raise TypeError(f"{self.name}: states must map codes to texts")
+        if self.alarm is not None and not isinstance(self.alarm, Alarm):
+            raise TypeError(f"{self.name}: alarm must be an Alarm")
         if self.alarm and self.type is not Type.BOOLEAN:
             raise ValueError(f"{self.name}: only a Boolean can be an alarm")
         if self.states and (self.type is Type.DOUBLE or not self.type.is_number):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import pluggy
 
@@ -46,6 +46,14 @@ class Plugin:
     bitrate: int | None = None
     simulator: type[Simulator[Any]] | None = None
     example: Example = field(default_factory=Example)
+
+    def __post_init__(self) -> None:
+        if not set(self.links) <= set(known := get_args(LinkType)):
+            raise ValueError(f"links must be a list from {list(known)}, not {self.links!r}")
+        for name, base in (("driver", Driver), ("options", Options), ("simulator", Simulator)):
+            given = getattr(self, name)
+            if given is not None and not (isinstance(given, type) and issubclass(given, base)):
+                raise TypeError(f"{name} must be a class that extends {base.__name__}")
 
 
 class Hooks:

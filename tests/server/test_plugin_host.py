@@ -14,7 +14,7 @@ from tagbridge.server.plugin_host import discover
 SOUND = """
 from dataclasses import replace
 from support.heater import HEATER
-from tagbridge.plugins.sdk import hookimpl
+from tagbridge.plugins.sdk import Tag, Type, hookimpl
 
 @hookimpl
 def tagbridge_plugin():
@@ -54,6 +54,13 @@ def test_an_outside_plugin_loads_as_the_built_in_ones_do(install):
         (SOUND.replace("def tagbridge_plugin", "def tagbridge_plugn"), "hook 'tagbridge_plugn'"),
         (SOUND.replace("api_version=1", "api_version=99"), "needs plugin API 99"),
         (SOUND.replace('"outside"', '"other"'), "calls itself 'other'"),
+        (SOUND.replace("=1", "=1, links=('tcp')"), "links must be a list from ['serial', "),
+        (SOUND.replace("=1", "=1, options=HEATER.options()"), "options must be a class"),
+        (SOUND + "Tag('a', 'A', float)", "a: after the name come a description, then a Type"),
+        (SOUND + "Tag('a', Type.BOOLEAN)", "a: after the name come a description, then a Type"),
+        (SOUND + "Tag('a', unit=None)", "a: unit must be text"),
+        (SOUND + "Tag('a', 'A', Type.UINT16, states=['off'])", "a: states must map"),
+        (SOUND + "Tag('a', 'A', Type.BOOLEAN, alarm=True)", "a: alarm must be an Alarm"),
     ],
 )
 def test_a_plugin_that_cannot_load_is_named_and_harms_no_other(install, source, cause):
@@ -137,8 +144,15 @@ async def test_a_faulty_write_ends_as_unknown_and_polling_goes_on(tmp_path, monk
         assert await site.good("bad1.water.setpoint") == 60.0
 
 
-async def test_a_driver_that_cannot_be_made_is_left_out(tmp_path, caplog):
-    async with beside_a_heater(tmp_path, groups=lambda self: 1 / 0) as site:
+@pytest.mark.parametrize(
+    ("methods", "cause"),
+    [
+        ({"groups": lambda self: 1 / 0}, "ZeroDivisionError"),
+        ({"claims": lambda self: "address 1"}, "TypeError: claims must return a list"),
+    ],
+)
+async def test_a_driver_that_cannot_be_made_is_left_out(tmp_path, caplog, methods, cause):
+    async with beside_a_heater(tmp_path, **methods) as site:
         assert await site.good("heater1.water.temperature") == 55.5
         assert list(site.core.space.devices) == ["heater1"]
-    assert "devices.bad1.plugin: plugin faulty failed: ZeroDivisionError" in caplog.text
+    assert f"devices.bad1.plugin: plugin faulty failed: {cause}" in caplog.text

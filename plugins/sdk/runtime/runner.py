@@ -113,6 +113,8 @@ class Runner:
         for group in self.driver.groups():
             self.device.add(group)
         self.claims = self.driver.claims()
+        if isinstance(self.claims, str):  # its letters would clash with every neighbour's
+            raise TypeError("claims must return a list of texts, not one text")
 
     def start(self, link: Link[Any] | None) -> None:
         self.link = link
