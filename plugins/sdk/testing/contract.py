@@ -20,6 +20,7 @@ from .snapshot import check_layout
 from .wire import Fault
 
 FAULTY_MESSAGES = 15
+TIMING = {"poll_interval": 0.05, "timeout": 0.25, "stale_after": 1.0}
 
 
 def _on_a_rig(test: Callable[[Any, Rig], Coroutine[Any, Any, None]]) -> Callable[[Any], None]:
@@ -51,11 +52,8 @@ class Contract:
     """Over the example's."""
     link_type: ClassVar[LinkType | None] = None
     link: ClassVar[Mapping[str, Any]] = {}
-    timing: ClassVar[Mapping[str, float]] = {
-        "poll_interval": 0.05,
-        "timeout": 0.25,
-        "stale_after": 1,
-    }
+    timing: ClassVar[Mapping[str, float]] = {}
+    """Over the kit's TIMING."""
     moving: ClassVar[Sequence[str]] = ()
     """Patterns of tags that change even while the simulator is `steady`, such as a clock."""
     checksum: ClassVar[bool] = True
@@ -87,7 +85,7 @@ class Contract:
 
     @_on_a_rig
     async def test_split_and_delayed_bytes_do_no_harm(self, rig: Rig) -> None:
-        await self._endure(rig, faults.split(delay=self.timing["timeout"] / 10), compare=True)
+        await self._endure(rig, faults.split(delay=self._timing["timeout"] / 10), compare=True)
 
     @_on_a_rig
     async def test_corrupted_bytes_do_no_harm(self, rig: Rig) -> None:
@@ -136,8 +134,12 @@ class Contract:
         await _recovered(rig, good)
         _expect(len(rig.simulator.writes) == 1, f"not sent once: {list(rig.simulator.writes)}")
 
+    @property
+    def _timing(self) -> dict[str, float]:
+        return {**TIMING, **self.timing}
+
     def _rig(self, options: Mapping[str, Any]) -> Rig:
-        kinds: dict[str, Any] = {"link_type": self.link_type, "link": self.link, **self.timing}
+        kinds: dict[str, Any] = {"link_type": self.link_type, "link": self.link, **self._timing}
         return Rig(self.plugin, options=options, **kinds)
 
     def _devices(self) -> list[Device]:
@@ -145,7 +147,7 @@ class Contract:
 
     async def _keep_running(self, rig: Rig) -> None:
         """Until a reading comes that is newer than any time-out now running."""
-        later = time.time() + 2 * self.timing["timeout"]
+        later = time.time() + 2 * self._timing["timeout"]
         await until(lambda: any(point.source_time > later for point in _good(rig)))
 
     async def _endure(self, rig: Rig, fault: Fault, *, compare: bool) -> None:
@@ -171,7 +173,7 @@ class Contract:
         for point in truth if compare else ():
             point.watch(observe)
         rig.wire.fault = counted
-        end = time.monotonic() + 2 * self.timing["timeout"]
+        end = time.monotonic() + 2 * self._timing["timeout"]
         await until(lambda: messages >= FAULTY_MESSAGES and time.monotonic() > end, timeout=60)
         rig.wire.fault = None
         await self._keep_running(rig)

@@ -73,3 +73,11 @@ def test_a_layout_can_only_grow(tmp_path, monkeypatch):
         with pytest.raises(AssertionError, match=r"g\.b was"):
             check_layout(laid_out(*names), path)
     assert path.read_text().splitlines()[1:] == ["g.a,Double,100,f32,2,1", "g.b,Double,102,f32,2,1"]
+
+
+def test_one_interval_may_be_given_alone():
+    class Quick(Contract):
+        plugin, write = HEATER, ("water.setpoint", 70.0)
+        timing = {"poll_interval": 0.02}  # noqa: RUF012
+
+    Quick().test_a_write_is_confirmed_and_sent_once()
