@@ -26,6 +26,7 @@ LONGEST_RETRY = 5.0
 _CAUSES = {
     errno.ENOENT: "there is no such port",
     errno.ENODEV: "there is no such device",
+    errno.ENOTTY: "it is not a serial port",
     errno.EACCES: "permission denied",
     errno.EBUSY: "another program is using it",
     errno.EAGAIN: "another program is using it",
@@ -126,8 +127,9 @@ class Link(ABC, Generic[Unit]):
 def _explain(error: BaseException) -> str:
     cause: BaseException | None = error
     while cause is not None:
-        if isinstance(cause, OSError) and cause.errno in _CAUSES:
-            return _CAUSES[cause.errno]
+        match cause.args:  # not `errno`: termios.error is no OSError
+            case (int(code), str(), *_) if code in _CAUSES:
+                return _CAUSES[code]
         cause = cause.__cause__ or cause.__context__
     return "no answer" if isinstance(error, TimeoutError) else str(error) or type(error).__name__
 

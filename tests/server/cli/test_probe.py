@@ -44,6 +44,12 @@ async def test_it_prints_values_and_frames_and_writes_nothing(probe, tmp_path):
     assert not ups.writes
 
 
+async def test_a_file_that_is_no_port(probe, tmp_path):
+    (tmp_path / "plain").touch()
+    ended = await probe({"type": "serial", "port": str(tmp_path / "plain")})
+    assert "plain: it is not a serial port" in ended.err
+
+
 async def test_no_such_port(probe, tmp_path):
     ended = await probe({"type": "serial", "port": str(tmp_path / "absent")})
     assert ended.status == 1
