@@ -50,7 +50,7 @@ async def serve(path: Path, on_ready: Callable[[Gateway], None] | None = None) -
     async with Gateway(load_site(path)) as gateway:
         _set_heap_aside()
         urls = [service.url for service in gateway.core.services.values() if service.url]
-        log.info("ready: %s", ", ".join([f"{len(gateway.core.runners)} devices", *urls]))
+        log.info("ready: %s", ", ".join([str(gateway.site), *urls]))
         systemd.notify("READY=1")
         watchdog = asyncio.create_task(systemd.feed_watchdog())
         if on_ready:

@@ -3,6 +3,8 @@
 import errno
 import json
 import socket
+from collections.abc import Iterator
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated
@@ -12,6 +14,7 @@ import typer
 from ..config.problems import Problem
 from ..config.schema import json_schema
 from ..config.section import Address
+from ..config.site import Site
 from ..plugin_host import discover
 from .console import DEFAULT_CONFIG, ConfigArgument, fail, out, whole_site
 
@@ -34,18 +37,24 @@ def init(
 def check(config: ConfigArgument) -> None:
     """List every mistake in a configuration, without connecting to anything."""
     site = whole_site(config)
-    for name, section in site.sections.items():
-        if (address := getattr(section, "listen", None)) and _is_taken(address):
-            # No mistake yet: checking before a reload finds the gateway's own ports taken.
-            message = f"{address} is in use; unless by this gateway, choose another port"
-            warning = site.document.locate(Problem((name, "listen"), message))
-            typer.echo(f"warning: {warning}", err=True)
-    out.print(f"{config} is valid: {len(site.devices)} devices, {len(site.space.points)} tags")
+    for doubt in _doubts(site):
+        typer.echo(f"warning: {site.document.locate(doubt)}", err=True)
+    out.print(f"{config} is valid: {site}")
 
 
 def schema() -> None:
     """Print the configuration's JSON Schema for editors, with each installed plugin's options."""
     typer.echo(json.dumps(json_schema(discover().plugins.values()), indent=1))
+
+
+def _doubts(site: Site) -> Iterator[Problem]:
+    for name, section in site.sections.items():
+        for doubt in section.doubts(site.space.points):
+            yield replace(doubt, key=(name, *doubt.key))
+        if (address := getattr(section, "listen", None)) and _is_taken(address):
+            # No mistake yet: checking before a reload finds the gateway's own ports taken.
+            message = f"{address} is in use; unless by this gateway, choose another port"
+            yield Problem((name, "listen"), message)
 
 
 def _is_taken(address: Address) -> bool:

@@ -16,14 +16,13 @@ from ...address_space.space import node_id
 from ...address_space.values import Type
 from ...plugins.sdk import Plugin
 from ...plugins.sdk.testing import Wire
-from ...plugins.sdk.testing.examples import example_link, example_simulator
+from ...plugins.sdk.testing.examples import example_link
 from ..config.problems import ConfigError
-from ..config.site import load_site
 from ..daemon import serve
 from ..gateway import Gateway
 from ..logs import set_up_logging
-from .console import fail, out
-from .simulate import find_simulated
+from .console import fail, out, whole_site
+from .simulate import find_simulated, make_simulator
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +74,7 @@ async def _run(plugins: list[Plugin], config: dict[str, Any], path: Path) -> Non
         for unit, plugin in enumerate(plugins, 1):
             name = plugin.example.device
             name = f"{name}_{unit}" if name in devices else name
-            simulator = example_simulator(plugin, {}, plugin.links[0], path.parent)
+            simulator = make_simulator(plugin, {}, plugin.links[0], path.parent)
             simulator.on_write = partial(log.info, "simulated %s received: %s", name)
             links[name] = example_link(plugin, await stack.enter_async_context(Wire(simulator)))
             devices[name] = {
@@ -85,7 +84,7 @@ async def _run(plugins: list[Plugin], config: dict[str, Any], path: Path) -> Non
                 "options": dict(plugin.example.options),
             }
         path.write_text(yaml.safe_dump(config, sort_keys=False))
-        for device in load_site(path).space:  # to learn what there is to write
+        for device in whole_site(path).space:  # to learn what there is to write
             tags = [n for n, p in device.points.items() if p.tag.writable and p.method is None]
             devices[device.name]["writable"] = [*tags, *device.methods]
         path.write_text(yaml.safe_dump(config, sort_keys=False))

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ...plugins.sdk import Plugin, Simulator
+from ...plugins.sdk import LinkType, Plugin, Simulator
 from ...plugins.sdk.testing import Wire
 from ...plugins.sdk.testing.examples import example_link, example_simulator, write_example_files
 from ..config.document import parse_document
@@ -36,10 +36,7 @@ def simulate(
         fail(f"{name} does not run on {link!r}" + suggest(link, plugin.links))
     with TemporaryDirectory(prefix="tagbridge-") as folder:
         options = _options(plugin, option or [], Path(folder))
-        try:
-            simulator = example_simulator(plugin, options, link_type, Path(folder))
-        except Exception as error:  # such as a mistake in a table that the options name
-            fail(f"cannot simulate {name}: {error}")
+        simulator = make_simulator(plugin, options, link_type, Path(folder))
         try:
             asyncio.run(_serve(plugin, simulator, options, port))
         except OSError as error:
@@ -51,6 +48,15 @@ def find_simulated(name: str) -> Plugin:
     if plugin.simulator is None or not plugin.links:
         fail(f"plugin {name} has no simulator")
     return plugin
+
+
+def make_simulator(
+    plugin: Plugin, options: dict[str, Any], link_type: LinkType, folder: Path
+) -> Simulator[Any]:
+    try:
+        return example_simulator(plugin, options, link_type, folder)
+    except Exception as error:  # such as a mistake in a table, or a library that is missing
+        fail(f"cannot simulate {plugin.name}: {error}")
 
 
 def _options(plugin: Plugin, given: list[str], folder: Path) -> dict[str, Any]:

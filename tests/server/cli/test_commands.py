@@ -1,12 +1,14 @@
 import csv
 import io
 import json
+import re
 import socket
 
 import jsonschema
 import pytest
 import yaml
 
+from support.process import FREE_PORTS
 from tagbridge.server.plugin_host import discover
 
 
@@ -37,6 +39,23 @@ async def test_check_warns_of_a_port_in_use(tagbridge, tmp_path):
         ended = await tagbridge("check", "site.yaml")
     assert ended.status == 0
     assert ended.err.startswith(f"warning: site.yaml:2: modbus.listen: {address} is in use")
+
+
+async def test_check_warns_of_a_history_pattern_that_keeps_nothing(tagbridge, tmp_path):
+    await tagbridge("init")
+    with (tmp_path / "tagbridge.yaml").open("a") as file:
+        file.write("history: {tags: [ups1.battery.*, ups1.batery.*]}")
+    ended = await tagbridge("check", "tagbridge.yaml")
+    assert "is valid: 1 device, " in ended.out
+    assert "history.tags[1]: 'ups1.batery.*' matches no tag" in ended.err
+    assert "tags[0]" not in ended.err
+
+
+async def test_no_command_makes_a_folder_named_tilde(tagbridge, tmp_path):
+    (tmp_path / "tagbridge.yaml").write_text("state_dir: ~/state")
+    ended = await tagbridge("user", "add", "ana")
+    assert ended.status == 2
+    assert ended.err.startswith("tagbridge.yaml:1: state_dir: ~ differs")
 
 
 async def test_the_three_tag_lists_agree(tagbridge):
@@ -90,6 +109,15 @@ async def test_a_users_mistake_exits_2_with_its_cause(tagbridge, arguments, caus
     ended = await tagbridge(*arguments.split())
     assert ended.status == 2
     assert cause in ended.err
+
+
+@pytest.mark.parametrize("part", ["driver", "simulator"])
+async def test_the_demo_ends_with_the_fault_of_a_plugin(tagbridge, monkeypatch, part):
+    monkeypatch.setattr(getattr(discover().plugins["pdu"], part), "__init__", lambda *_: 1 / 0)
+    monkeypatch.setattr("tagbridge.server.cli.demo.set_up_logging", lambda: None)
+    ended = await tagbridge("demo", "pdu", *FREE_PORTS)
+    assert ended.status == 2
+    assert re.search("pdu.*: division by zero", ended.err)
 
 
 async def test_new_plugin_overwrites_nothing(tagbridge, tmp_path):
