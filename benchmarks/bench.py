@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 
 Samples = Sequence[float]
 
-PATIENCE = 120
+PATIENCE = 300
 """Seconds to wait for anything before the run fails."""
 
 
