@@ -1,4 +1,4 @@
-"""Fuzz targets: one module in `targets` for each parser. Only `__main__` needs atheris.
+"""Fuzz targets: one module in `targets` for each parser. Only `engine` needs atheris.
 
 A module's `target(folder)` is a context manager that gives a `Target`.
 """

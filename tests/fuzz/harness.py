@@ -9,7 +9,6 @@ import yaml
 from tagbridge.server import tag_list
 from tagbridge.server.config.problems import ConfigError
 from tagbridge.server.config.site import load_site
-from tagbridge.server.modbus.protocol import Refusal
 from tagbridge.server.modbus.units import Units
 from tagbridge.server.plugin_host import discover
 
@@ -66,11 +65,10 @@ def checked_site(path):
     modbus = site.sections.get("modbus")
     rows = list(tag_list.rows(site.space, modbus))
     tag_list.to_csv(rows)
-    for unit in {row["modbus_unit"] for row in rows} - {None}:
-        try:
-            Units(site.space, modbus).image(unit)
-        except Refusal:
-            raise AssertionError(f"unit {unit} is listed, but not served") from None
+    if modbus:
+        units = Units(site.space, modbus)
+        for unit in {row["modbus_unit"] for row in rows} - {None}:
+            units.image(unit)
     return site
 
 
