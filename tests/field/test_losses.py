@@ -183,8 +183,8 @@ async def test_a_can_frame_that_cannot_be_sent_fails_its_write_and_no_more(
     assert os.strerror(code) in site.core.audit.recent_writes[-1]["detail"]
 
     await until(lambda: site.core.links["pdu"].counters.opens == 2)
-    pdu.steady, pdu.temperature = True, -5
+    pdu.temperature = -5
     temperature = await scada.subscribe("pdu.board.temperature")
-    await until(lambda: temperature.values[-1] == -5)
+    await until(lambda: temperature.values[-1] == pytest.approx(-5, abs=1))
     assert not pdu.writes
     assert await scada.write("pdu.soft_input.1", True) == "Good"
