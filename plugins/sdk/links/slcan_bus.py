@@ -1,7 +1,7 @@
 """python-can's SLCAN bus, mended for an adapter that stops taking data."""
 
 import contextlib
-import select
+import os
 import sys
 import time
 from typing import Any
@@ -30,17 +30,25 @@ class SlcanBus(slcanBus):
 
     def _write(self, string: str) -> None:
         """The original waits without end, and spins meanwhile."""
-        port, deadline = self.serialPortOrig, time.monotonic() + self._write_timeout
-        if port.write_timeout is None:
+        data, deadline = string.encode() + b"\r", time.monotonic() + self._write_timeout
+        while (data := self._offer(data)) or self._queued():
+            if time.monotonic() > deadline:
+                self._discard_unsent()
+                raise can.CanOperationError("the adapter takes no more data")
+            time.sleep(0.001)
+
+    def _offer(self, data: bytes) -> bytes:
+        """Returns what the port did not take."""
+        port = self.serialPortOrig
+        if data and sys.platform == "win32":
             port.write_timeout = self._write_timeout
-        if sys.platform == "win32" or select.select([], [port], [], self._write_timeout)[1]:
-            port.write(string.encode() + self.LINE_TERMINATOR)
-            while (unsent := getattr(port, "out_waiting", 0)) and time.monotonic() < deadline:
-                time.sleep(0.001)
-            if not unsent:
-                return
-        self._discard_unsent()
-        raise can.CanOperationError("the adapter takes no more data")
+            return data[port.write(data) :]
+        with contextlib.suppress(BlockingIOError):
+            return data and data[os.write(port.fileno(), data) :]
+        return data
+
+    def _queued(self) -> int:
+        return getattr(self.serialPortOrig, "out_waiting", 0)  # a socket:// port does not tell
 
     def _discard_unsent(self) -> None:
         """A frame whose write failed must not go out late."""

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import os
 import socket
 import struct
 import sys
 import time
+from typing import Any
 
 import serial
 import serial_asyncio
@@ -124,6 +126,17 @@ def _unacknowledged(sock: socket.socket | None) -> int:
 
 class _Port(serial.Serial):
     """pyserial-asyncio drains and closes its port on the loop; `release` does it elsewhere."""
+
+    def write(self, data: Any) -> int | None:
+        """pyserial spins, and the whole loop with it, for as long as the port takes nothing."""
+        if sys.platform == "win32":
+            return super().write(data)
+        try:
+            return os.write(self.fileno(), data)
+        except BlockingIOError:
+            return 0
+        except OSError as error:
+            raise serial.SerialException(f"write failed: {error}") from error
 
     def flush(self) -> None:
         pass

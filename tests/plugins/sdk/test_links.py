@@ -146,3 +146,15 @@ async def test_frames_that_wait_when_a_can_link_is_lost_fail_as_link_down():
         link.drop("pulled")
         ended = await asyncio.gather(*writes, return_exceptions=True)
         assert [type(error) for error in ended] == [LinkDown] * 3
+
+
+async def test_a_serial_port_that_stops_just_before_a_write_does_not_hold_up_the_loop():
+    async with Rig(HEATER, link_type="serial", poll_interval=60) as rig:
+        await rig.read("water.temperature")
+        termios.tcflow(rig.wire._pty[1], termios.TCOOFF)
+        # The loop found the port writable a moment ago. A thread stands in, so that a hang shows.
+        write = asyncio.to_thread(rig._runner.link._transport.serial.write, b"GET\n")
+        try:
+            assert await asyncio.wait_for(write, 20) == 0
+        finally:
+            termios.tcflow(rig.wire._pty[1], termios.TCOON)
