@@ -1,5 +1,7 @@
 """The `tagbridge` command."""
 
+import io
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
@@ -44,6 +46,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every locale has ° and Ω
     try:
         app()
     except ConfigError as error:

@@ -120,6 +120,12 @@ async def test_the_demo_ends_with_the_fault_of_a_plugin(tagbridge, monkeypatch, 
     assert re.search("pdu.*: division by zero", ended.err)
 
 
+async def test_a_locale_may_lack_a_units_sign(tagbridge, monkeypatch):
+    monkeypatch.setattr("sys.stdout", screen := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert (await tagbridge("plugins", "generic_modbus")).status == 0
+    assert b",?C," in screen.buffer.getvalue()
+
+
 async def test_new_plugin_overwrites_nothing(tagbridge, tmp_path):
     assert (await tagbridge("new-plugin", "Acme-Meter")).status == 0
     driver = tmp_path / "tagbridge-acme-meter/tagbridge_acme_meter/driver.py"
