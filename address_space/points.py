@@ -45,6 +45,7 @@ class Point:
         "quality",
         "register",
         "tag",
+        "type",
         "value",
         "watchers",
         "writable",
@@ -57,6 +58,7 @@ class Point:
         self.name = name  # output.voltage
         self.path = f"{device.name}.{name}"  # ups1.output.voltage
         self.tag = tag
+        self.type = tag.type  # at hand, so that a change need not fetch the tag from memory
         self.plain: tuple[Any, float, float] = PLAIN.get(tag.type, NEVER_PLAIN)
         self.register = register
         self.method = method  # set where the tag stands in for a command

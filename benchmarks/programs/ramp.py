@@ -4,6 +4,7 @@ import asyncio
 import os
 import sys
 from collections.abc import Iterable
+from itertools import count
 
 from tagbridge.plugins.sdk import Driver, Group, Options, Plugin, Tag, hookimpl
 
@@ -18,10 +19,10 @@ class RampOptions(Options):
 
 class Ramp(Driver[RampOptions]):
     def groups(self) -> Iterable[Group]:
-        self._frames: list[list[tuple[str, int]]] = []
+        self._frames: dict[int, list[str]] = {}  # names, by the number of the first
         for first in range(0, self.options.tags, FOLDER_SIZE):
             folder, numbers = folder_name(first), range(first, first + FOLDER_SIZE)
-            self._frames.append([(f"{folder}.{tag_name(n)}", n) for n in numbers])
+            self._frames[first] = [f"{folder}.{tag_name(n)}" for n in numbers]
             tags = [Tag(tag_name(n), unit="V", range=RANGE) for n in numbers]
             yield Group(folder, tags, address=None if first else FIRST_ADDRESS)
 
@@ -38,9 +39,8 @@ class Ramp(Driver[RampOptions]):
             self._publish()
 
     def _publish(self) -> None:
-        step = self._step
-        for frame in self._frames:
-            self.publish({name: step + number for name, number in frame})
+        for first, names in self._frames.items():
+            self.publish(dict(zip(names, count(self._step + first), strict=False)))
 
 
 @hookimpl

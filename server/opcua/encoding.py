@@ -31,10 +31,8 @@ _UNIX_EPOCH = 116_444_736_000_000_000
 _NO_BYTES = b"\xff\xff\xff\xff"
 _OVERFLOW = 0x0480  # the info type "data value" and its overflow bit
 _GOOD = Quality.GOOD
-_DOUBLE = Type.DOUBLE
 _MASKS = {SOURCE: (b"\x06", b"\x07"), SERVER: (b"\x0a", b"\x0b"), NEITHER: (b"\x02", b"\x03")}
 _two_times = Struct("<qq").pack
-_good_double = Struct("<2sd4x16s").pack
 _response_header = Struct("<BBHqIIx4x3x").pack
 _list_header = Struct("<BBHBII").pack
 
@@ -49,6 +47,11 @@ def _packer(kind: Type) -> Callable[[Any], bytes]:
 
 # By `_value_`: hashing a member of an Enum runs Python code.
 _PACKERS = {kind.value: _packer(kind) for kind in Type}
+# The usual sample takes one call: mask and type, the value, a zero status and the time stamps.
+_GOOD_NUMBERS = {
+    name: (bytes([0x0F, ua.VariantType[name].value]), Struct(f"<2s{code}4x16s").pack)
+    for name, code in {**NUMBER_FORMATS, "Boolean": "?"}.items()
+}
 
 
 def ticks(seconds: float) -> int:
@@ -62,11 +65,21 @@ def _times(source_time: float, server_time: float) -> bytes:
     return _two_times(ticks(source_time or server_time), ticks(server_time))
 
 
+# The last call of `_times`. A frame's tags come in a row, and this is much cheaper than its cache.
+_latest = 0.0, 0.0, _times(0.0, 0.0)
+
+
 def sample_of(point: Point, server_time: float) -> bytes:
-    times = _times(point.frame.time, server_time)
-    if point.tag.type is _DOUBLE and point.quality is _GOOD:
-        return _good_double(b"\x0f\x0b", point.value, times)
-    head = b"\x0e" if point.value is None else _PACKERS[point.tag.type._value_](point.value)
+    global _latest
+    source, server, times = _latest
+    if source != point.frame.time or server != server_time:
+        times = _times(point.frame.time, server_time)
+        _latest = point.frame.time, server_time, times
+    kind = point.type._value_
+    if point.quality is _GOOD and (number := _GOOD_NUMBERS.get(kind)):
+        prefix, pack = number
+        return pack(prefix, point.value, times)
+    head = b"\x0e" if point.value is None else _PACKERS[kind](point.value)
     return head + uint32(point.quality._value_) + times
 
 

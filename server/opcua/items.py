@@ -105,15 +105,17 @@ class Item:
 
     def enqueue(self, entry: bytes) -> None:
         self.last = entry
-        if len(self.queue) < self.size:
-            self.queue.append(entry)
+        queue = self.queue
+        if not queue:
+            queue.append(entry)
+            if self.mode == REPORTING:  # it then stays ready until its queue is empty
+                self.ready[self] = None
         elif self.size == 1:
-            self.queue[0] = entry
+            queue[0] = entry
         else:
-            self.queue.append(entry)
-            self._trim()
-        if self.mode == REPORTING:
-            self.ready[self] = None
+            queue.append(entry)
+            if len(queue) > self.size:
+                self._trim()
         if self.links:
             self.subscription.trigger(self.links)
 
