@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import select
 import socket
 import struct
 import termios
@@ -12,6 +13,7 @@ from tagbridge.plugins.sdk.testing import Wire
 SO_ATTACH_FILTER, SO_DETACH_FILTER = 26, 27
 DROP_EVERY_PACKET = ctypes.create_string_buffer(struct.pack("HBBI", 0x06, 0, 0, 0))  # ret #0
 RETRANSMISSION = 1.0
+GRACE = 0.05
 
 
 class RoughWire(Wire):
@@ -21,6 +23,12 @@ class RoughWire(Wire):
     def _hear(self, data):
         if data := self.spoil(data) if self.spoil else data:
             super()._hear(data)
+
+    async def catch_up(self):
+        """Return once the devices have heard what the gateway has sent so far."""
+        if self._pty:  # a kernel thread carries a pty's bytes, and polling waits for it
+            select.select([self._pty[0]], [], [], 0)
+        await asyncio.sleep(GRACE)
 
     def clogged(self):
         """Within this, what the gateway sends stays in its buffers. After it, those may drain."""

@@ -2,11 +2,10 @@
 
 import asyncio
 import itertools
+import time
 
 from support.modbus import ModbusError
 
-GRACE = 0.05
-"""Seconds for bytes that left the gateway before its answer did to be heard."""
 NOTHING_SENT = {"BadNoCommunication", "BadTooManyOperations", "exception 06"}
 IN_DOUBT = {"BadTimeout", "exception 0B"}
 REFUSED = {"BadDeviceFailure", "exception 04"}
@@ -19,6 +18,7 @@ class Writer:
         self._values = {control.tag: itertools.cycle(control.values) for control in controls}
         self._request = None  # of the write under way
         self._arrivals = 0
+        self._latest = "the start", time.monotonic()
         self._kept_alive = None  # the one request that may come again
         self._replaces_kept = False
         self.turn = asyncio.Lock()
@@ -53,8 +53,9 @@ class Writer:
         self._request, self._arrivals = control.request(value), 0
         self._replaces_kept = control.kept_alive
         answer = await send(path, value)
+        self._latest = f"{path} = {value} got {answer}", time.monotonic()
         taken = not truth or truth.is_current(value)
-        await asyncio.sleep(GRACE)
+        await self._line.wire.catch_up()
         request, self._request = self._request, None
         repeated = control.kept_alive and answer == "Good"
         if repeated:
@@ -68,7 +69,7 @@ class Writer:
             "odd answer": answer not in {"Good", *NOTHING_SENT, *IN_DOUBT, *REFUSED},
         }.items():
             if broken:
-                detail = f"{path} = {value} got {answer}, and arrived {self._arrivals} times"
+                detail = f"{self._latest[0]}, and arrived {self._arrivals} times"
                 self._observer.complain(self._line, kind, detail)
 
     def _hear(self, request):
@@ -80,4 +81,6 @@ class Writer:
         elif request == self._kept_alive:
             self._observer.counts["keep-alives"] += 1
         else:
-            self._observer.complain(self._line, "sent unasked", f"{self._device} got {request}")
+            answered, when = self._latest
+            detail = f"{request} came {time.monotonic() - when:.2f} s after {answered}"
+            self._observer.complain(self._line, "sent unasked", detail)
