@@ -1,7 +1,6 @@
 """A short campaign. `make soak` runs every mishap on every line, many times over."""
 
 import asyncio
-from itertools import islice
 
 from faults.campaign import campaign
 from faults.mishaps import MISHAPS
@@ -9,7 +8,7 @@ from faults.site import running_site
 from faults.specimens import LINES
 
 
-def deal(running):
+def deal():
     """Give each mishap to one of the lines that can have it, the rarest first."""
     hands = {line: [] for line in LINES}
     takers = {
@@ -18,13 +17,13 @@ def deal(running):
     }
     for name in sorted(takers, key=lambda name: len(takers[name])):
         hands[min(takers[name], key=lambda line: len(hands[line]))].append(name)
-    return {line: [*hand, *islice(running.deck(line), 2)] for line, hand in hands.items()}
+    return hands
 
 
 async def test_the_promises_hold_through_every_mishap(tmp_path):
     async with running_site(tmp_path, LINES) as site:
         async with campaign(site, seed=1, longest=1) as running:
-            await asyncio.gather(*(running.strike(line, *it) for line, it in deal(running).items()))
+            await asyncio.gather(*(running.strike(line, *it) for line, it in deal().items()))
         assert not running.observer.complaints
         assert not site.logged_faults()
     assert running.observer.counts["writes confirmed"]
