@@ -201,6 +201,8 @@ def _plain(variant: ua.Variant) -> Any:
             return value.Name
         case ua.StatusCode():
             return value.value
+        case ua.NodeId():  # whose own comparisons raise AttributeError
+            return value.NamespaceIndex, value.Identifier
     return value
 
 

@@ -1,4 +1,7 @@
 import time
+import uuid
+from datetime import UTC, datetime
+from itertools import product
 
 import pytest
 from asyncua import ua
@@ -116,6 +119,8 @@ TRUE, FALSE, NULL = (element(Operator.Equals, a, 1) for a in (1, 2, ABSENT))
         ([element(Operator.LessThan, SEVERITY, 500)], False),
         ([element(Operator.LessThanOrEqual, SEVERITY, 500.0)], True),
         ([element(Operator.GreaterThanOrEqual, SEVERITY, "text")], False),
+        ([element(Operator.LessThan, field("SourceNode"), "text")], False),
+        ([element(Operator.Equals, field("SourceNode"), nid("ups2"))], False),
         ([element(Operator.Between, SEVERITY, 1, 500)], True),
         ([element(Operator.InList, field("SourceName"), "a", "ups1")], True),
         ([element(Operator.IsNull, ABSENT)], True),
@@ -142,3 +147,20 @@ def test_where_clauses(where, matches):
         )
         is matches
     )
+
+
+def test_no_operator_fails_on_any_pair_of_literals():
+    """It would do so amid an event's delivery, which other clients would then miss."""
+    now, identifier = datetime.now(UTC), uuid.UUID(int=1)
+    values = [None, True, 1, 1.5, "[", b"a", now, identifier, ua.XmlElement("a"), ua.StatusCode(0)]
+    values += [
+        nid(1),
+        nid("a"),
+        ua.NodeId(identifier),
+        ua.QualifiedName("a"),
+        ua.LocalizedText("a"),
+    ]
+    event = base_event(Id.BaseEventType, "ups1", "", 1, 0, b"", {})
+    for operator, a, b in product(Operator, values, values):
+        found = compiled(element(operator, a, b, *[b] * (operator == Operator.Between)))
+        assert found.status or found.matches(event) in (True, False)
