@@ -10,7 +10,7 @@ from cryptography import x509
 
 from ...address_space.values import printable
 from ...plugins.sdk.files import FileError
-from ..certificate_files import (
+from ..security.certificate_files import (
     Credential,
     application_uri_of,
     der_of,
@@ -18,8 +18,8 @@ from ..certificate_files import (
     read_bytes,
     thumbprint,
 )
-from ..certificates import OWN_CERTIFICATE
-from ..trust_list import Entry, TrustList, flaw_of, is_authority
+from ..security.certificates import OWN_CERTIFICATE
+from ..security.trust_list import Entry, TrustList, flaw_of, is_authority
 from .console import DEFAULT_CONFIG, ConfigOption, fail, out
 from .state import state_dir
 

@@ -8,7 +8,7 @@ import typer
 
 from ...plugins.sdk.files import FileError, decode_text
 from ..callers import Role
-from ..users import MAX_PASSWORD, Users, UsersError, check_name
+from ..security.users import MAX_PASSWORD, Users, UsersError, check_name
 from .console import DEFAULT_CONFIG, ConfigOption, fail, out
 from .state import state_dir
 

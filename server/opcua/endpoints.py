@@ -9,10 +9,10 @@ from asyncua import ua
 from asyncua.crypto import security_policies as policies
 from asyncua.crypto import uacrypto
 
-from ..certificates import OwnCertificate, own_certificate
 from ..config.section import Address
 from ..core import Core
-from ..users import Users
+from ..security.certificates import OwnCertificate, own_certificate
+from ..security.users import Users
 from .settings import OpcUaSettings
 from .status import Refusal, Status
 

@@ -11,10 +11,10 @@ from cryptography.exceptions import InvalidSignature
 
 from ...plugins.sdk.files import FileError
 from ..callers import Caller, Role
-from ..certificate_files import application_uri_of, parse_certificates, thumbprint
-from ..certificates import TrustList
 from ..core import Core
-from ..users import Users
+from ..security.certificate_files import application_uri_of, parse_certificates, thumbprint
+from ..security.trust_list import TrustList
+from ..security.users import Users
 from .channel import Channel
 from .endpoints import Endpoints
 from .requests import Request

@@ -15,7 +15,7 @@ from ..callers import Client
 from ..config.section import Address
 from ..core import Core
 from ..history.service import History
-from ..users import Users
+from ..security.users import Users
 from . import limits
 from .browsing import Browsing
 from .channel import Channel

@@ -38,17 +38,15 @@ class OpcUaSettings(Section):
     """Monitored items in all."""
 
     def problems(self, space: AddressSpace, directory: Path) -> Iterator[Problem]:
-        files = {"certificate": self.certificate, "private_key": self.private_key}
-        for key, name in files.items():
-            if name is None and any(files.values()):
-                given = next(other for other in files if other != key)
-                yield Problem((given,), f"this needs {key} as well")
-            elif name and not _is_file(directory / name):
-                yield Problem((key,), f"cannot find the file {directory / name}")
+        if self.certificate and self.private_key:
+            from ..core import StartError
+            from ..security.certificates import load_pair
 
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False
+            try:
+                load_pair(directory / self.certificate, directory / self.private_key)
+            except StartError as error:
+                yield Problem((error.key,), str(error))
+        elif self.certificate:
+            yield Problem(("certificate",), "this needs private_key as well")
+        elif self.private_key:
+            yield Problem(("private_key",), "this needs certificate as well")

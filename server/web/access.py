@@ -10,7 +10,7 @@ from aiohttp import hdrs, web
 
 from ..audit import Audit
 from ..callers import Caller, Client, Role
-from ..users import Users
+from ..security.users import Users
 
 VISIBLE_FOR = 10.0  # an open page asks every second
 NEW_LOGIN_AFTER = 900.0

@@ -11,7 +11,7 @@ from aiohttp.typedefs import Handler
 from ..callers import Client
 from ..config.section import Address
 from ..core import Core
-from ..users import Users
+from ..security.users import Users
 from .access import Access
 from .routes import HEALTH, Routes
 from .settings import WebSettings

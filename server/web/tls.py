@@ -5,10 +5,10 @@ import ssl
 from contextlib import suppress
 from pathlib import Path
 
-from ..certificate_files import parse_certificates, parse_private_key
-from ..certificates import read_part
 from ..core import StartError
-from ..state_files import Stamp, stamp
+from ..security.certificate_files import parse_certificates, parse_private_key
+from ..security.certificates import read_part
+from ..security.state_files import Stamp, stamp
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from tagbridge.server.certificate_files import thumbprint
+from tagbridge.server.security.certificate_files import thumbprint
 
 _serials = count(1000)
 

@@ -2,8 +2,8 @@ import pytest
 from typer.testing import CliRunner
 
 from support.certificates import authority, client
-from tagbridge.server.certificates import Rejection, TrustList
 from tagbridge.server.cli import app
+from tagbridge.server.security.trust_list import Rejection, TrustList
 
 
 @pytest.fixture(autouse=True)

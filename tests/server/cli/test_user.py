@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from tagbridge.server.callers import Role
 from tagbridge.server.cli import app
-from tagbridge.server.users import Users
+from tagbridge.server.security.users import Users
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ from support.opcua import nid
 from support.opcua_events import element, event_filter, field, heard, listen
 from tagbridge.plugins.sdk import Alarm, Group, Quality, Tag, Type
 from tagbridge.server.callers import Role
-from tagbridge.server.users import Users
+from tagbridge.server.security.users import Users
 
 Id, Operator = ua.ObjectIds, ua.FilterOperator
 LEAK = "heater1.tray.leak_0"

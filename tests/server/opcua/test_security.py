@@ -8,12 +8,12 @@ from cryptography.hazmat.primitives import serialization
 from support.opcua_peer import BASIC, CLIENT_URI, Mode, Peer, identity
 from support.plant import plant
 from tagbridge.plugins.sdk.testing import until
-from tagbridge.server import certificates
 from tagbridge.server.callers import Role
-from tagbridge.server.certificates import TrustList
 from tagbridge.server.config.problems import ConfigError
 from tagbridge.server.opcua import server as server_module
-from tagbridge.server.users import Users
+from tagbridge.server.security import certificates
+from tagbridge.server.security.trust_list import TrustList
+from tagbridge.server.security.users import Users
 
 Attribute = ua.AttributeIds
 SETPOINT, BYPASS, DRAIN = "heater1.water.setpoint", "heater1.limits.bypass", "heater1.tank.drain"
@@ -281,7 +281,11 @@ async def test_the_users_own_certificate_is_served(tmp_path):
     )
     (tmp_path / "own.der").write_bytes(own.der)
     section = {"listen": "127.0.0.1:0", "certificate": "own.der"}
-    for extra, message in [({}, "needs private_key"), ({"private_key": "own.pem"}, "cannot find")]:
+    for extra, message in [
+        ({}, "needs private_key"),
+        ({"private_key": "own.pem"}, "cannot read it"),
+        ({"private_key": "own.der"}, "not a private key"),
+    ]:
         with pytest.raises(ConfigError, match=message):
             async with plant(tmp_path, {}, opcua=section | extra):
                 pass

@@ -8,7 +8,7 @@ from support.opcua_peer import notifications, plain, publish
 from tagbridge.plugins.sdk.testing import until
 from tagbridge.server.callers import Role
 from tagbridge.server.opcua import limits
-from tagbridge.server.users import Users
+from tagbridge.server.security.users import Users
 
 Id = ua.ObjectIds
 SPARE = "heater1.spare.0"

@@ -7,10 +7,10 @@ import aiohttp
 import pytest
 
 from support.certificates import client, rsa_key
-from tagbridge.server import users
 from tagbridge.server.callers import Role
 from tagbridge.server.config.problems import ConfigError
-from tagbridge.server.users import Users
+from tagbridge.server.security import users
+from tagbridge.server.security.users import Users
 from tagbridge.server.web import access, server
 from tagbridge.server.web.settings import WebSettings
 

@@ -12,7 +12,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 
-from ..plugins.sdk.files import FileError
+from ...plugins.sdk.files import FileError
 from .certificate_files import (
     MALFORMED,
     Credential,

@@ -7,10 +7,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from support.certificates import authority, client, rsa_key
-from tagbridge.server import trust_list
-from tagbridge.server.certificate_files import extension
-from tagbridge.server.certificates import Rejection, TrustList, own_certificate
 from tagbridge.server.core import StartError
+from tagbridge.server.security import trust_list
+from tagbridge.server.security.certificate_files import extension
+from tagbridge.server.security.certificates import own_certificate
+from tagbridge.server.security.trust_list import Rejection, TrustList
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
-from ..plugins.sdk.files import FileError, decode_text
+from ...plugins.sdk.files import FileError, decode_text
 
 MAX_FILE_SIZE = 1 << 20
 KEY_SIZES = range(2048, 4097)  # what all three security policies allow

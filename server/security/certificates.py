@@ -16,7 +16,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ..plugins.sdk.files import FileError
+from ...plugins.sdk.files import FileError
+from ..core import StartError
 from .certificate_files import (
     application_uri_of,
     der_of,
@@ -26,11 +27,8 @@ from .certificate_files import (
     parse_private_key,
     read_bytes,
 )
-from .core import StartError
 from .state_files import save
-from .trust_list import Rejection, TrustList, is_current
-
-__all__ = ["OWN_CERTIFICATE", "OwnCertificate", "Rejection", "TrustList", "own_certificate"]
+from .trust_list import is_current
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +62,7 @@ def own_certificate(
     """
     wanted = {name: _general_name(name) for name in names}
     if certificate and private_key:
-        own, leaf = _load(certificate, private_key)
+        own, leaf = load_pair(certificate, private_key)
     elif certificate or private_key:
         missing = "private_key" if certificate else "certificate"
         raise StartError(missing, "certificate and private_key go together; give both or neither")
@@ -73,7 +71,7 @@ def own_certificate(
         if not certificate.exists():
             _create(certificate, private_key, application_uri, wanted.values())
         try:
-            own, leaf = _load(certificate, private_key)
+            own, leaf = load_pair(certificate, private_key)
         except StartError as error:
             advice = f"restore it, or delete {certificate.parent} to have a new certificate made"
             raise StartError("", f"{error}; {advice}") from None
@@ -93,7 +91,8 @@ def read_part(key: str, path: Path, parse: Callable[[bytes], Parsed]) -> Parsed:
         raise StartError(key, f"{path}: {error}") from None
 
 
-def _load(certificate: Path, private_key: Path) -> tuple[OwnCertificate, x509.Certificate]:
+def load_pair(certificate: Path, private_key: Path) -> tuple[OwnCertificate, x509.Certificate]:
+    """A certificate and key that are fit for OPC UA. Raises StartError."""
     leaf = read_part("certificate", certificate, parse_certificates)[0]
     key = read_part("private_key", private_key, parse_private_key)
     if not has_fit_key(leaf):

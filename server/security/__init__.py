@@ -1,0 +1,1 @@
+"""Certificates, the trust list and users, as kept under `state_dir`."""
