@@ -36,6 +36,8 @@ class Control:
     get: Callable | None = None
     period: float = 0
     kept_alive: bool = False
+    acknowledged: bool = True
+    """False if only the reported state confirms a write, which a reboot can bring about too."""
 
 
 @dataclass(frozen=True)
@@ -194,6 +196,7 @@ def soft_input(number):
         [True, False],
         lambda on: f"soft input {number} {'on' if on else 'off'}",
         lambda pdu: number in pdu.soft_inputs,
+        acknowledged=False,
     )
 
 

@@ -57,6 +57,7 @@ class Writer:
         taken = not truth or truth.is_current(value)
         await self._line.wire.catch_up()
         request, self._request = self._request, None
+        heard = self._arrivals or not control.acknowledged
         repeated = control.kept_alive and answer == "Good"
         if repeated:
             self._kept_alive = request
@@ -64,7 +65,7 @@ class Writer:
         self._observer.counts["writes confirmed"] += answer == "Good"
         for kind, broken in {
             "sent twice": self._arrivals > 1 and not repeated,
-            "falsely confirmed": answer == "Good" and is_news and not (self._arrivals and taken),
+            "falsely confirmed": answer == "Good" and is_news and not (heard and taken),
             "sent though denied": answer in NOTHING_SENT and self._arrivals,
             "odd answer": answer not in {"Good", *NOTHING_SENT, *IN_DOUBT, *REFUSED},
         }.items():
