@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 from .quality import RESULT_NONE, RESULT_STATES
 from .tags import Command, Group, ModbusType, Tag
@@ -48,7 +47,6 @@ def register_at(address: int, tag: Tag) -> Register | None:
     return Register(address, kind, WORDS.get(kind) or (tag.length + 1) // 2, tag.modbus_scale)
 
 
-@lru_cache(maxsize=1024)
 def command_tags(command: Command) -> tuple[Tag, ...]:
     """Tags for clients that cannot call methods; none unless all arguments are numbers.
 

@@ -34,7 +34,7 @@ LATE_TIMEOUTS, LATEST = 4, 10.0
 """How long an RTU answer is still reckoned with: in time-outs, and at most in seconds."""
 
 # Shared, so that a driver which restarts on an open connection repeats no recent id.
-_transactions = itertools.cycle(range(1, 0x10000))
+_transactions = itertools.count()
 
 
 class ModbusRefusal(Refused):
@@ -136,7 +136,7 @@ class ModbusClient:
 
     async def _ask(self, request: Request) -> bytes:
         """The PDU of the first reply that fits."""
-        transaction = next(_transactions)
+        transaction = next(_transactions) % 0xFFFF + 1
         find = ReplyFinder(self._framing, self._unit, transaction, request)
         data = frame(self._framing, self._unit, transaction, request.pdu)
         timeout = self._timeout + find.size * self._port.byte_time
