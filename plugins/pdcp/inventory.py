@@ -15,7 +15,7 @@ from .tags import Kind, Part, listed_groups
 # Long lists are spread over polls, so that parameters stay current meanwhile.
 ENTRIES_PER_POLL = 32
 DESCRIPTORS_PER_POLL = 8
-DESCRIPTOR_PERIOD = 60.0
+SCANS_PER_DESCRIPTOR = 6
 MAX_PARTS = len(Kind) * 255
 
 _COUNT_TAGS = ("bus.device_count", "bus.input_count", "bus.output_count", "bus.link_count")
@@ -35,7 +35,8 @@ class Inventory:
         self._groups = dict(self.listed)
         self._present: dict[Part, Record] = {}
         self._current: set[Part] = set()  # present, and not in doubt
-        self._descriptors: Rota[Part] = Rota((), DESCRIPTOR_PERIOD)
+        period = SCANS_PER_DESCRIPTOR * driver.options.scan_interval
+        self._descriptors: Rota[Part] = Rota((), period)
         self._titles: dict[Part, Group] = {}
         self._failed_resets: set[Address] = set()
         self._counts: Counts | None = None
@@ -221,7 +222,7 @@ class Inventory:
         self._driver.publish({f"{part.path}.descriptor": descriptor}, period=math.inf)
         old = self._titles.get(part)
         if old and old.display_name == descriptor:
-            self._descriptors.schedule(part, DESCRIPTOR_PERIOD)
+            self._descriptors.schedule(part, self._descriptors.period)
             return
         self._descriptors.schedule(part)  # a new name may be noise
         # A group without members renames the folder, and leaves subscriptions alone.

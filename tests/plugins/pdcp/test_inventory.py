@@ -169,6 +169,14 @@ async def test_a_node_without_a_descriptor_is_still_listed(make_rig):
         await rig.expect(f"node.{SENSOR}.type", 2)
 
 
+async def test_a_descriptor_that_was_read_alike_twice_is_still_read_again(rig):
+    tag = f"node.{SENSOR}.output.1.descriptor"
+    await rig.expect(tag, "Flexor")
+    await scans(rig)
+    rig.simulator.nodes[SENSOR].values[1, 2] = b"Biceps\0"
+    await rig.expect(tag, "Biceps")
+
+
 async def test_two_nodes_with_one_address_are_reported(rig):
     rig.simulator.bound.append(rig.simulator.nodes[HAND])
     await until(lambda: "twice" in rig.tags["comm.last_error"].value)
