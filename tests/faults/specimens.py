@@ -66,7 +66,8 @@ class LineSpec:
     mute_unit: Callable | None = None
     """Silences one unit, or lets it speak again. The line's first gauge belongs to another."""
     summary_lag: float = 0
-    """The most seconds from the last frame to the totals that the plugin makes of its cycle."""
+    """The most seconds from the last frame to the plugin's summary of its cycle: two tries of a
+    silent module, each behind a client's write."""
 
 
 def attribute(name):
@@ -289,7 +290,7 @@ def never(sound, damaged):
 LINES = {
     "ups": LineSpec("serial", {"ups": UPS}, has_summed_frame, swap_bytes(header=3)),
     "rectifier": LineSpec(
-        "can", {"rectifier": RECTIFIER}, mute_unit=mute_module, summary_lag=2 * TIMING["timeout"]
+        "can", {"rectifier": RECTIFIER}, mute_unit=mute_module, summary_lag=4 * TIMING["timeout"]
     ),
     "ess_tcp": LineSpec("tcp", {"ess_tcp": storage(85)}),
     "ess_rtu": LineSpec(
